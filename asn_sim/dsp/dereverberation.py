@@ -1,7 +1,8 @@
 """WPE by iteratively reweighted least squares, and the cost that it reaches on subsets."""
 
+import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from asn_sim.dsp.settings import WpeSettings, loading_of
 from asn_sim.dsp.threads import for_each
 
 DEFAULTS = WpeSettings()
+BATCH_BYTES = 32 << 20  # on each thread, for subsets that share their products of samples
+LARGEST_BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -53,12 +56,12 @@ def subset_costs(
 
 def run_wpe(spectra: Complex, settings: WpeSettings, usable: Mask | None = None) -> Dereverberated:
     """`wpe` with all that it finds. Frames that are not `usable` get no weight."""
-    bins, _, frames = spectra.shape
+    bins, microphones, frames = spectra.shape
     output = np.empty((bins, frames), np.result_type(spectra, np.complex64))
     result = Dereverberated(output, np.empty(bins), np.empty(bins, bool))
 
     def work(group: slice) -> None:
-        part = _iterate(spectra[group], settings, usable)
+        [part] = _iterate(spectra[group], np.arange(microphones)[None], settings, usable)
         output[group], result.costs[group], result.raised[group] = part
 
     for_each(work, bin_groups(bins, settings))
@@ -68,18 +71,21 @@ def run_wpe(spectra: Complex, settings: WpeSettings, usable: Mask | None = None)
 def run_subsets(
     spectra: Complex, subsets: Sequence[Indices], settings: WpeSettings, usable: Mask | None = None
 ) -> tuple[Real, Mask]:
-    """The costs of checked subsets, and the bins whose loading had to be raised."""
+    """The costs of checked subsets with one reference, and the bins whose loading was raised."""
     bins = len(spectra)
     costs, raised = np.empty((len(subsets), bins)), np.zeros((len(subsets), bins), bool)
 
-    def work(job: tuple[int, slice]) -> None:
-        index, group = job
-        subset = subsets[index][group]
-        _, costs[job], raised[job] = _iterate(take_subset(spectra[group], subset), settings, usable)
+    def work(job: tuple[list[int], slice]) -> None:
+        batch, group = job
+        columns = np.concatenate([subsets[index][group] for index in batch], axis=1)
+        used, rows = np.unique(columns, axis=1, return_inverse=True)
+        shared = take_subset(spectra[group], used)
+        parts = _iterate(shared, rows.reshape(len(batch), -1), settings, usable)
+        for index, part in zip(batch, parts, strict=True):
+            _, costs[index, group], raised[index, group] = part
 
-    for_each(
-        work, ((i, group) for i in range(len(subsets)) for group in bin_groups(bins, settings))
-    )
+    batches = _batches(subsets, spectra.shape[2], settings.taps)
+    for_each(work, ((batch, group) for batch in batches for group in bin_groups(bins, settings)))
     return costs, np.asarray(raised.any(axis=0))
 
 
@@ -115,27 +121,60 @@ def cautions(microphones: int, frames: int, settings: WpeSettings, raised: Mask)
     return found
 
 
+def _batches(subsets: Sequence[Indices], frames: int, taps: int) -> Iterator[list[int]]:
+    """The indices of subsets of one size, as many at a time as fit in memory."""
+    for k in {subset.shape[1] for subset in subsets}:
+        indices = [index for index, subset in enumerate(subsets) if subset.shape[1] == k]
+        each = 2 * lanes.REGISTER_BYTES * ((k * taps) ** 2 + (k + 4) * frames)
+        count = math.ceil(len(indices) / np.clip(BATCH_BYTES // each, 1, LARGEST_BATCH))
+        yield from (batch.tolist() for batch in np.array_split(indices, count))
+
+
 def _iterate(
-    spectra: Complex, settings: WpeSettings, usable: Mask | None
-) -> tuple[Complex, Real, Mask]:
-    """WPE on one group of bins: the output, the costs, and where the loading was raised."""
-    problem = Prediction(spectra, settings, usable)
-    matrix, first_loading = problem.new_matrix(), problem.zeros() + loading_of(settings)
-    output, loading = problem.target, first_loading.copy()
-    for _ in range(settings.iterations):
-        problem.reweight(output)
-        output = problem.output(problem.solve(matrix, loading))
+    spectra: Complex, subsets: Indices, settings: WpeSettings, usable: Mask | None
+) -> Iterator[tuple[Complex, Real, Mask]]:
+    """WPE on one group of bins, for (subset, k) rows of it side by side.
+
+    Gives each subset's output, its costs, and where its loading was raised.
+    """
+    whole = Prediction(spectra, settings, usable)
+    everything = list(range(spectra.shape[1]))
+    problems = [
+        whole if subset == everything else Prediction(spectra[:, subset], settings, usable)
+        for subset in subsets.tolist()
+    ]
+    correlate, matrices = whole.correlator(subsets), problems[0].new_matrix(len(subsets))
+    outputs = [problem.target for problem in problems]
+    first_loading = whole.zeros() + loading_of(settings)
+    loadings = np.tile(first_loading, (len(subsets), 1))
+    for iteration in range(settings.iterations):
+        for problem, output in zip(problems, outputs, strict=True):
+            problem.reweight(output)
+        # At first all have the same weights, since they have the same reference.
+        correlate([problem.weights for problem in problems[: None if iteration else 1]], matrices)
+        outputs = [
+            problem.output(problem.solve(matrix, loading))
+            for problem, matrix, loading in zip(problems, matrices, loadings, strict=True)
+        ]
+    for problem, output, loading, subset in zip(problems, outputs, loadings, subsets, strict=True):
+        raised = (loading > first_loading)[: len(spectra)]
+        yield *_unscaled(problem, output, spectra[:, subset[0]]), raised
+
+
+def _unscaled(problem: Prediction, output: Real, reference: Complex) -> tuple[Complex, Real]:
+    """The output at the level of the reference, and the costs."""
+    settings = problem.settings
 
     def norm(signal: Real) -> Real:
         terms = problem.power(signal).astype(np.float64) ** (settings.p / 2)
-        return terms.sum(axis=0)[: len(spectra)]
+        return terms.sum(axis=0)[: problem.bins]
 
     gain = problem.gains[:, 0]
     heard = gain > 0  # where the reference is silent, the bin passes through at cost 1
     costs = np.divide(norm(output), norm(problem.target), out=np.ones(len(gain)), where=heard)
     scaled = lanes.unpack(output)[: len(gain), : problem.frames]
-    unscaled = np.where(heard[:, None], scaled / np.where(heard, gain, 1)[:, None], spectra[:, 0])
-    return unscaled, costs ** (1 / settings.p), (loading > first_loading)[: len(gain)]
+    unscaled = np.where(heard[:, None], scaled / np.where(heard, gain, 1)[:, None], reference)
+    return unscaled, costs ** (1 / settings.p)
 
 
 def _warn(messages: list[str]) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from asn_sim.dsp import lanes
+from asn_sim.dsp import kernels, lanes
 from asn_sim.dsp.arrays import Real
 
 Operator = Callable[[Real, Real], None]
@@ -25,17 +25,15 @@ def largest_eigenvalue(multiply: Operator, like: Real) -> Real:
     vector, previous, product = (lanes.zeros(like.shape[:-1], precision) for _ in range(3))
     start = np.random.default_rng(0).standard_normal((len(like), 2, 1))
     vector[:] = start / np.linalg.norm(start)
-    diagonal, below = np.zeros((2, MOST_STEPS + 1, count), precision)
+    entries, (diagonal, below) = lanes.zeros((2,), precision), np.zeros((2, MOST_STEPS, count))
     largest, moving = np.zeros(count), np.ones(count, bool)
     for step in range(MOST_STEPS):
         multiply(vector, product)
-        diagonal[step] = np.einsum("ipl,ipl->l", vector, product)
-        product -= diagonal[step] * vector + below[step] * previous
-        below[step + 1] = np.sqrt(np.einsum("ipl,ipl->l", product, product))
+        kernels.lanczos_step(vector, previous, product, entries)
         previous, vector = vector, previous
-        np.divide(product, np.where(below[step + 1] > 0, below[step + 1], 1), out=vector)
+        diagonal[step], below[step] = entries
         if (step + 1) % STEPS_BETWEEN_CHECKS == 0:
-            values = _largest_of_tridiagonal(diagonal[: step + 1, moving], below[1:, moving])
+            values = _largest_of_tridiagonal(diagonal[: step + 1, moving], below[:step, moving])
             change, largest[moving] = values - largest[moving], values
             moving[moving] = change > tolerance * values
             if not moving.any():
@@ -47,5 +45,5 @@ def _largest_of_tridiagonal(diagonal: Real, below: Real) -> Real:
     size, count = diagonal.shape
     matrices, index = np.zeros((count, size, size)), np.arange(size)
     matrices[:, index, index] = diagonal.T
-    matrices[:, index[1:], index[:-1]] = below[: size - 1].T
+    matrices[:, index[1:], index[:-1]] = below.T
     return np.linalg.eigvalsh(matrices)[:, -1]

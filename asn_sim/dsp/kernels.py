@@ -1,4 +1,4 @@
-"""The compiled inner loops, on arrays in the layout of `lanes`. All are built on `four_dots`.
+"""The compiled inner loops, on arrays in the layout of `lanes`. Most are built on `four_dots`.
 
 `signal` holds the microphones one after another, each `length` long and padded so that the
 paper's convolution matrix is X[n, m * taps + j] = signal[m * length + n + j]. Matrices are flat,
@@ -14,12 +14,12 @@ from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.lanes import conjugate, load, maximum, multiply_add, real, sqrt, store, zero_like
 
 SPARE = 4
-STRETCH = 96  # frames at a time: two microphones, their product and the weights fit the L1 cache
 
 kernel = njit(cache=True, nogil=True, error_model="numpy")
+inlined = njit(forceinline=True)
 
 
-@njit(forceinline=True)
+@inlined
 def four_dots(
     rows: Real, start: int, stride: int, vector: Real, first: int, count: int, conjugated: bool
 ) -> Any:
@@ -58,38 +58,6 @@ def project(signal: Real, length: int, taps: int, weights: Real, target: Real, o
             dots = four_dots(signal, m * length + j, 1, target, 0, len(target), True)
             for i in range(min(4, taps - j)):
                 store(out, m * taps + j + i, conjugate(dots[i]))
-
-
-@kernel
-def correlate(
-    signal: Real, length: int, taps: int, order: int, padded: Real, product: Real, matrix: Real
-) -> None:
-    """Add the lower triangle of X^H W X to `matrix`.
-
-    Along a diagonal of one pair of microphones, every entry sums the same products of two
-    samples, and only the weights shift. So each product is formed once, and an entry costs two
-    real multiplications a frame, not four. `padded` has taps + SPARE zeros on each side of the
-    weights, and `product` is room for STRETCH products.
-    """
-    margin = taps + SPARE
-    end = len(padded) - 2 * margin + taps
-    zero = zero_like(load(product, 0))
-    for start in range(0, end, STRETCH):
-        count = min(STRETCH, end - start)
-        for m in range(order // taps):
-            for other in range(m + 1):
-                for lag in range(0 if other == m else 1 - taps, taps):
-                    row, column, entries = max(lag, 0), max(-lag, 0), taps - abs(lag)
-                    left, right = m * length + start + row, other * length + start + column
-                    for t in range(count):
-                        sample = conjugate(load(signal, left + t))
-                        store(product, t, multiply_add(sample, load(signal, right + t), zero))
-                    corner = (m * taps + row) * order + other * taps + column
-                    for j in range(0, entries, 4):
-                        dots = four_dots(padded, margin + start - j, -1, product, 0, count, False)
-                        for i in range(min(4, entries - j)):
-                            at = corner + (j + i) * (order + 1)
-                            store(matrix, at, load(matrix, at) + dots[i])
 
 
 @kernel
@@ -136,6 +104,28 @@ def multiply(matrix: Real, vector: Real, out: Real) -> None:
         dots = four_dots(matrix, top * order, order, vector, 0, order, False)
         for i in range(min(4, order - top)):
             store(out, top + i, dots[i])
+
+
+@kernel
+def lanczos_step(vector: Real, previous: Real, product: Real, entries: Real) -> None:
+    """Given `product` (A v), `previous` becomes the next vector.
+
+    `entries` are those of the tridiagonal matrix: on its diagonal and below, a step further on.
+    """
+    along = power = zero_like(load(vector, 0))
+    for i in range(len(vector)):
+        along = multiply_add(conjugate(load(vector, i)), load(product, i), along)
+    diagonal, below = real(along), load(entries, 1)
+    for i in range(len(vector)):
+        rest = load(product, i) - load(vector, i) * diagonal - load(previous, i) * below
+        store(previous, i, rest)
+        power = multiply_add(conjugate(rest), rest, power)
+    below = sqrt(real(power))
+    scale = 1 / maximum(below, 1e-30)  # it is 0 once the vectors span all that A reaches
+    for i in range(len(vector)):
+        store(previous, i, load(previous, i) * scale)
+    store(entries, 0, diagonal)
+    store(entries, 1, below)
 
 
 @kernel

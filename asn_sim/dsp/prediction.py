@@ -1,12 +1,14 @@
 """The weighted linear prediction problem of a few bins, one for each lane."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from asn_sim.dsp import kernels, lanes
-from asn_sim.dsp.arrays import Complex, Mask, Real
+from asn_sim.dsp.arrays import Complex, Indices, Mask, Real
+from asn_sim.dsp.correlation import Correlator
 from asn_sim.dsp.kernels import SPARE
 from asn_sim.dsp.settings import WpeSettings, precision_of, row_gains, weights_of
 
@@ -42,22 +44,29 @@ class Prediction:
         self._usable = usable
 
         rounded = -(-self.frames // 4) * 4
-        past, margin = settings.delay + self.taps - 1, self.taps + SPARE
-        self._length = past + rounded + margin
+        past = settings.delay + self.taps - 1
+        self._length = past + rounded + self.taps + SPARE
         signal = self.zeros(microphones, self._length, 2)
         lanes.pack(spectra * self.gains[..., None], signal[:, past : past + self.frames])
         self._signal = signal.reshape(-1, *signal.shape[2:])
         self.target = signal[0, past : past + rounded]
-        self._padded_weights = self.zeros(rounded + 2 * margin)
-        self.weights = self._padded_weights[margin:-margin]
+        self.weights = self.zeros(rounded)
         self._frames = self.zeros(rounded, 2)
-        self._products = self.zeros(kernels.STRETCH, 2)
 
     def zeros(self, *shape: int) -> Real:
         return lanes.zeros(shape, self.precision)
 
-    def new_matrix(self) -> Real:
-        return self.zeros((self.order + SPARE) * self.order, 2)
+    def new_matrix(self, *leading: int) -> Real:
+        return self.zeros(*leading, (self.order + SPARE) * self.order, 2)
+
+    def correlator(self, subsets: Indices) -> Correlator:
+        """What forms A for these (subset, k) microphones together."""
+        signal = self._signal.reshape(-1, self._length, *self._signal.shape[1:])
+        return Correlator(signal, self.frames, subsets, self.settings)
+
+    @cached_property
+    def _own_correlator(self) -> Correlator:
+        return self.correlator(np.arange(self.order // self.taps)[None])
 
     def power(self, output: Real) -> Real:
         """|d|^2 as (frame, lane)."""
@@ -69,11 +78,10 @@ class Prediction:
         if self._usable is not None:
             self.weights[: self.frames] *= self._usable[..., None]
 
-    def covariance(self, matrix: Real) -> None:
+    def covariance(self, matrix: Real) -> Real:
         """Fill the lower triangle of `matrix` with A = X^H W X."""
-        matrix.fill(0)
-        layout = self._signal, self._length, self.taps
-        kernels.correlate(*layout, self.order, self._padded_weights, self._products, matrix)
+        self._own_correlator([self.weights], matrix)
+        return matrix
 
     def cross_covariance(self) -> Real:
         """b = X^H W x[0]."""
@@ -95,13 +103,12 @@ class Prediction:
     def solve(self, matrix: Real, loading: Real, trace: Real | None = None) -> Real:
         """g = (A + loading * trace * I)^-1 b, with A's own trace unless another is given.
 
-        `matrix` is working space. Where the factorisation fails, that lane's `loading` is raised
-        in place until it succeeds.
+        `matrix` holds A, and is used up. Where the factorisation fails, that lane's `loading` is
+        raised in place until it succeeds.
         """
         vector, filters = self.cross_covariance(), self.zeros(self.order, 2)
         diagonal = matrix[: self.order**2 : self.order + 1, 0]
         while True:
-            self.covariance(matrix)
             diagonal += loading * (diagonal.sum(axis=0) if trace is None else trace)
             diagonal[diagonal == 0] = 1  # a silent microphone: its filter stays zero
             kernels.solve(matrix, vector, filters)
@@ -111,3 +118,4 @@ class Prediction:
             if loading[failed].min() >= 1:
                 raise FloatingPointError("WPE overflows with this p and floor")
             loading[failed] = np.maximum(100 * loading[failed], 100 * np.finfo(self.precision).eps)
+            self.covariance(matrix)

@@ -37,7 +37,8 @@ class Residuals:
             problem = Prediction(spectra[group, few], settings)
             problem.reweight(problem.target)
             loading = problem.zeros() + loading_of(settings)
-            problem.reweight(problem.output(problem.solve(problem.new_matrix(), loading)))
+            matrix = problem.covariance(problem.new_matrix())
+            problem.reweight(problem.output(problem.solve(matrix, loading)))
             self._weights[group.start] = problem.weights
             self._traces[group.start] = _trace(spectra[group], problem.weights, settings)
 
@@ -52,7 +53,8 @@ class Residuals:
             problem = Prediction(take_subset(self._spectra[group], subsets[job]), self._settings)
             problem.weights[:] = self._weights[group.start]
             loading = problem.zeros() + loading_of(self._settings)
-            filters = problem.solve(problem.new_matrix(), loading, self._traces[group.start])
+            matrix = problem.covariance(problem.new_matrix())
+            filters = problem.solve(matrix, loading, self._traces[group.start])
             explained = np.sum(problem.cross_covariance() * filters, axis=(0, 1), dtype=float)
             power = problem.power(problem.target) * problem.weights[: problem.frames]
             total = np.maximum(power.sum(axis=0, dtype=float), 1e-300)

@@ -8,7 +8,7 @@ from asn_sim.acoustics.setting import SceneSettings
 from asn_sim.dsp.settings import precision_of
 from asn_sim.study.trials import Trial
 
-PROCESS_BYTES = 400 << 20
+PROCESS_BYTES = 450 << 20  # with the working space of a search over subsets
 FLOPS = 30e9  # that the kernels reach on one core in single precision, give or take a factor of two
 SCORING_SHARE = 0.1  # of the audio's duration
 _TAKE_ALL_AUDIO = ("all", "exhaustive", "greedy", "group_sparsity", "shortlist")
@@ -33,7 +33,7 @@ def scene_seconds(scene: SceneSettings, trials: Sequence[Trial]) -> float:
         seconds += _wpe_seconds(scene, trial, k) + SCORING_SHARE * scene.samples / scene.sample_rate
         share = 1.0 if _takes_all_audio(trial) else 0.03
         runs = {
-            "exhaustive": math.comb(count - 1, k - 1),
+            "exhaustive": 0.6 * math.comb(count - 1, k - 1),
             "greedy": 0.2 * count * share,
             "shortlist": options.get("size", 0) + 0.1 * min(math.comb(count - 1, k - 1), 200),
         }

@@ -16,7 +16,7 @@ def past(x, settings):
 
 
 def weights(d, settings):
-    floor = 1e-8 if settings.numerics == "paper" else 1e-3
+    floor = settings.floor or (1e-8 if settings.numerics == "paper" else 1e-3)
     return (np.abs(d) ** 2 + floor) ** (settings.p / 2 - 1)
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asn_sim.dsp import WpeSettings, group_norms, subset_costs, wpe
+from asn_sim.dsp import WpeSettings, dereverberation, group_norms, subset_costs, wpe
 from asn_sim.dsp.dereverberation import run_wpe
 from asn_sim.dsp.threads import using_threads
 from tests.dsp import literal
@@ -74,11 +74,32 @@ def test_results_do_not_depend_on_threads_or_on_a_bins_neighbours():
     assert np.array_equal(wpe(spectra[5:9], SMALL), results[0][0][5:9])
 
 
-def test_a_subset_has_the_cost_of_its_own_wpe_run_to_the_bit():
-    spectra = reverberant(9, 4, 120)
-    costs = subset_costs(spectra, [[0, 3, 1], (0,)], SMALL)
-    assert np.array_equal(costs[0], run_wpe(spectra[:, [0, 1, 3]], SMALL).costs)
-    assert np.array_equal(costs[1], run_wpe(spectra[:, :1], SMALL).costs)
+@pytest.mark.parametrize("numerics", TOLERANCES)
+@pytest.mark.parametrize("batch", [2, 64])
+def test_a_subset_has_the_cost_of_its_own_wpe_run_to_the_bit(numerics, batch, monkeypatch):
+    monkeypatch.setattr(dereverberation, "LARGEST_BATCH", batch)
+    spectra, settings = reverberant(9, 5, 700), WpeSettings(taps=7, iterations=3, numerics=numerics)
+    varying = np.array([[0, 1 + bin % 3, 4] for bin in range(9)])
+    subsets = [[0, 3, 1], (0,), [0, 1, 2], varying, [0, 2], [0, 2, 3], [0, 1, 2], range(5)]
+    for subset, costs in zip(subsets, subset_costs(spectra, subsets, settings), strict=True):
+        own = dereverberation.take_subset(spectra, np.sort(np.atleast_2d(subset)))
+        assert np.array_equal(costs, run_wpe(own, settings).costs)
+
+
+def test_subsets_may_have_their_reference_in_any_row():
+    spectra, subsets = reverberant(3, 4, 120), [[2, 0, 1], [2, 1, 3], [2, 0, 3]]
+    rows = [np.tile(subset, (3, 1)) for subset in subsets]
+    expected = [run_wpe(spectra[:, subset], SMALL).costs for subset in subsets]
+    assert np.array_equal(dereverberation.run_subsets(spectra, rows, SMALL)[0], expected)
+
+
+def test_one_subsets_failed_factorisation_leaves_the_others_alone():
+    spectra, settings = reverberant(2, 4, 150), WpeSettings(taps=8, numerics="paper")
+    spectra[:, 2] = spectra[:, 1]
+    with pytest.warns(RuntimeWarning, match="raise its loading"):
+        costs = subset_costs(spectra, [[0, 1, 2], [0, 1, 3]], settings)
+    assert error(costs[0], run_wpe(spectra[:, :2], settings).costs) < 1e-2
+    assert np.array_equal(costs[1], run_wpe(spectra[:, [0, 1, 3]], settings).costs)
 
 
 def test_unusable_frames_get_no_weight():
