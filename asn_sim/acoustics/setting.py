@@ -8,11 +8,9 @@ from pathlib import Path
 from asn_sim.acoustics.clocks import Clock
 from asn_sim.acoustics.responses import Responses
 from asn_sim.acoustics.room import Room
-from asn_sim.dsp.arrays import Real
+from asn_sim.dsp.arrays import Point, Real
 from asn_sim.errors import RunError
 from asn_sim.seeds import digest
-
-Point = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
@@ -81,6 +79,10 @@ class SceneSettings:
         return digest(
             asdict(self, dict_factory=lambda items: {k: v for k, v in items if k != "path"})
         )
+
+    @property
+    def node_count(self) -> int:
+        return len({microphone.node for microphone in self.microphones})
 
     @property
     def positions(self) -> tuple[Point, ...] | None:

@@ -9,3 +9,4 @@ Real = NDArray[np.floating[Any]]
 Complex = NDArray[np.complexfloating[Any, Any]]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+Point = tuple[float, float, float]  # x, y and z in metres

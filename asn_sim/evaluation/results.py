@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from asn_sim.dsp.arrays import Point
+
 Row = dict[str, Any]
 """One trial, with the keys that docs/results.md lists."""
-
-Point = tuple[float, float, float]
 
 
 @dataclass(frozen=True)

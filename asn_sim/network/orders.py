@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from asn_sim.dsp.arrays import Indices, Real
+from asn_sim.dsp.arrays import Indices, Point, Real
 from asn_sim.network.ledger import Content, Direction
-from asn_sim.network.settings import Point, Step
+from asn_sim.network.settings import Step
 from asn_sim.strategies.code import Code
 
 

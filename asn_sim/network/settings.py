@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from asn_sim.dsp.alignment import Alignment
+from asn_sim.dsp.arrays import Point
 from asn_sim.dsp.settings import WpeSettings
 
 Codec = Literal["pcm16", "float32", "flac", "opus"]
 Step = Literal["align", "share", "stream"]
-Point = tuple[float, float, float]
 
 STEPS: tuple[Step, ...] = ("align", "share", "stream")
 

@@ -8,15 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from asn_sim.acoustics.room import Room
-from asn_sim.dsp.arrays import Real
+from asn_sim.dsp.arrays import Point, Real
 from asn_sim.errors import InputError, suggest
 from asn_sim.scenario import schema
 from asn_sim.scenario.keys import Key
 from asn_sim.scenario.position_table import Position, read_positions
 from asn_sim.scenario.problems import Problems
 from asn_sim.seeds import stream
-
-Point = tuple[float, float, float]
 
 MOST_DRAWS = 2000  # for one random point
 

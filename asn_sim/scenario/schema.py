@@ -213,6 +213,10 @@ class StrategyEntry(Section):
     """Its name in the results, where that should differ from `use`."""
     selection: Annotated[Selection, choice(Selection)] | None = None
 
+    @property
+    def known_as(self) -> str:
+        return self.label or self.use
+
 
 class Stft(Section):
     frame: Annotated[int, Field(ge=8, le=65536), WHOLE] = 1024

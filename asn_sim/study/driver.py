@@ -135,7 +135,7 @@ def _do(
 
 
 def _backend_for(plan: Plan, placement: Placement) -> str:
-    nodes = max(len({m.node for m in scene.settings.microphones}) for scene in plan.scenes.values())
+    nodes = max(scene.settings.node_count for scene in plan.scenes.values())
     crowded = nodes > plan.scenario.limits.actors and placement.address is None
     if placement.backend == "actors" and crowded:
         raise InputError(

@@ -5,7 +5,8 @@ from functools import lru_cache
 
 from asn_sim.acoustics.beams import unreachable
 from asn_sim.acoustics.room import Room
-from asn_sim.acoustics.setting import Channel, Point
+from asn_sim.acoustics.setting import Channel
+from asn_sim.dsp.arrays import Point
 from asn_sim.errors import InputError
 from asn_sim.scenario import schema
 from asn_sim.scenario.files import filled_in

@@ -65,7 +65,7 @@ def options_of(listing: Listing) -> dict[str, Option]:
 def check_labels(scenario: schema.Scenario, problems: Problems) -> None:
     first: dict[str, int] = {}
     for index, entry in enumerate(scenario.strategies):
-        label = entry.label or entry.use
+        label = entry.known_as
         if first.setdefault(label, index) != index:
             other = problems.place(("strategies", first[label]))
             problems.error(
@@ -101,7 +101,7 @@ def plan_entry(
             _check_bins(options["bins"], scenario.stft.frame // 2)
     draws = options.pop("draws") if known.get("draws") is DRAWS else None
     selection = entry.selection or scenario.selection
-    return Entry(entry.label or entry.use, listing, options, draws, selection, scenario.limits)
+    return Entry(entry.known_as, listing, options, draws, selection, scenario.limits)
 
 
 def _check_bins(bins: list[int], last: int) -> None:

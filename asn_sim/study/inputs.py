@@ -12,8 +12,9 @@ import numpy as np
 from asn_sim.acoustics.audio import open_audio, read_samples
 from asn_sim.acoustics.measured import read_responses
 from asn_sim.acoustics.responses import first_arrival, median_t60
-from asn_sim.acoustics.setting import InputFile, Point
+from asn_sim.acoustics.setting import InputFile
 from asn_sim.acoustics.speech import bundled_speech
+from asn_sim.dsp.arrays import Point
 from asn_sim.errors import InputError
 from asn_sim.scenario.files import matching_files
 from asn_sim.scenario.values import BUNDLED

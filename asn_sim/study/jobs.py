@@ -31,7 +31,7 @@ class SceneJob:
 
     @property
     def node_count(self) -> int:
-        return len({microphone.node for microphone in self.scene.settings.microphones})
+        return self.scene.settings.node_count
 
     @property
     def wpe(self) -> WpeSettings:

@@ -21,7 +21,7 @@ def check_study_size(scenario: schema.Scenario, axes: Sequence[Axis], problems: 
     """A first bound on the number of trials, from the sweep alone."""
     variants = 0
     for entry in scenario.strategies:
-        label = entry.label or entry.use
+        label = entry.known_as
         variants += count_combinations(
             [
                 axis

@@ -81,7 +81,7 @@ class _Planner:
         ]
         if len(plan.scored) < len(set(plan.scenario.metrics)):
             plan.notes.append("PESQ is left out: it comes with the extra, asn-sim[pesq]")
-        labels = [entry.label or entry.use for entry in plan.scenario.strategies]
+        labels = [entry.known_as for entry in plan.scenario.strategies]
         report = plan.scenario.report
         if report.baseline not in (*labels, schema.Report().baseline):
             advice = suggest(report.baseline, labels)
@@ -124,9 +124,7 @@ class _Planner:
         trials = [Trial("", processing, order.selector, order.k, False) for order in orders]
         if fits_memory(planned.scenes[0], trials, self._memory_bytes, problems):
             first = {entry.label: entry for entry in reversed(entries)}
-            plan.settled.settle(
-                scenario, [first[e.label or e.use] for e in scenario.strategies], sizes
-            )
+            plan.settled.settle(scenario, [first[e.known_as] for e in scenario.strategies], sizes)
             plan.random_layout |= is_random(scenario.nodes) or is_random(scenario.sources)
             plan.add(planned.scenes, processing, orders)
 
@@ -141,7 +139,7 @@ class _Planner:
             if owner_of(key, scenario) is None and not problems.errors:
                 problems.error(("sweep", key), "sweep a whole option, as strategies.LABEL.OPTION")
         for index, written in enumerate(scenario.strategies):
-            label = written.label or written.use
+            label = written.known_as
             axes = [a for a in own_axes if any(owner_of(key, scenario) == label for key in a.keys)]
             for combination in combinations(axes):
                 own = Problems(applied(problems.data, combination), problems.file, problems.errors)

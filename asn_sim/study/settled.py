@@ -80,7 +80,7 @@ class SettledScenario:
 def owner_of(key: str, scenario: schema.Scenario) -> str | None:
     """The label of the strategy whose option a swept key is."""
     label = key.rpartition(".")[0].removeprefix("strategies.")
-    known = any(label == (entry.label or entry.use) for entry in scenario.strategies)
+    known = any(label == entry.known_as for entry in scenario.strategies)
     return label if known and is_strategy_key(key) and not key.endswith("]") else None
 
 

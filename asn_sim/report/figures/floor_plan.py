@@ -11,8 +11,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 
-from asn_sim.dsp.arrays import Real
-from asn_sim.evaluation.results import Point, Record, Row, SceneDetails
+from asn_sim.dsp.arrays import Point, Real
+from asn_sim.evaluation.results import Record, Row, SceneDetails
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import BLUE, GREY, INK, RED, Chart, Look
 from asn_sim.report.overview import Example, Overview
