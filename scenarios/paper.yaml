@@ -25,8 +25,8 @@ k: [2, 3, 4, 5]
 wpe: {numerics: paper, alignment: crossband}
 network: {codec: float32}
 strategies:
+  - exhaustive                        # first, since the others then find their filters solved
   - group_sparsity
-  - exhaustive
   - random
   - all
   - {use: group_sparsity, label: group_sparsity_per_frequency, selection: per_frequency}

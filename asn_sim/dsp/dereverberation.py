@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from asn_sim.dsp import lanes
 from asn_sim.dsp.arrays import Complex, Indices, Mask, Real
 from asn_sim.dsp.prediction import Prediction, bin_groups, checked_spectra
-from asn_sim.dsp.settings import WpeSettings, loading_of
+from asn_sim.dsp.settings import WpeSettings, loading_of, precision_of
 from asn_sim.dsp.threads import for_each
 
 DEFAULTS = WpeSettings()
@@ -24,6 +24,15 @@ class Dereverberated:
     output: Complex  # (frequency, frame), at the input's level
     costs: Real  # (frequency,): |d|_p / |x[0]|_p
     raised: Mask  # (frequency,): the loading had to be raised
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What WPE found on one subset, short of its output."""
+
+    costs: Real
+    raised: Mask
+    filters: Complex | None  # (frequency, k * taps), for the scaled rows
 
 
 def wpe(spectra: ArrayLike, settings: WpeSettings = DEFAULTS) -> Complex:
@@ -48,45 +57,73 @@ def subset_costs(
     """
     spectra = checked_spectra(spectra)
     checked = [checked_subset(subset, *spectra.shape[:2]) for subset in subsets]
-    costs, raised = run_subsets(spectra, checked, settings)
+    fits = run_subsets(spectra, checked, settings)
+    raised = np.atleast_1d(np.any([fit.raised for fit in fits], axis=0))
     largest = max((subset.shape[1] for subset in checked), default=0)
     _warn(cautions(largest, spectra.shape[2], settings, raised))
-    return costs
+    return np.reshape([fit.costs for fit in fits], (len(fits), len(spectra)))
 
 
-def run_wpe(spectra: Complex, settings: WpeSettings, usable: Mask | None = None) -> Dereverberated:
-    """`wpe` with all that it finds. Frames that are not `usable` get no weight."""
+def run_wpe(
+    spectra: Complex, settings: WpeSettings, usable: Mask | None = None, fit: Fit | None = None
+) -> Dereverberated:
+    """`wpe` with all that it finds. Frames that are not `usable` get no weight.
+
+    With the `fit` of the same problem, its filters are applied and nothing is solved again.
+    """
     bins, microphones, frames = spectra.shape
     output = np.empty((bins, frames), np.result_type(spectra, np.complex64))
     result = Dereverberated(output, np.empty(bins), np.empty(bins, bool))
 
     def work(group: slice) -> None:
-        [part] = _iterate(spectra[group], np.arange(microphones)[None], settings, usable)
-        output[group], result.costs[group], result.raised[group] = part
+        if fit is None or fit.filters is None:
+            everything = np.arange(microphones)[None]
+            [(problem, filters, raised)] = _iterate(spectra[group], everything, settings, usable)
+        else:
+            problem, raised = Prediction(spectra[group], settings), fit.raised[group]
+            lanes.pack(fit.filters[group], filters := problem.zeros(problem.order, 2))
+        scaled, gain = problem.output(filters), problem.gains[:, :1]
+        result.costs[group], result.raised[group] = _costs(problem, scaled), raised
+        unscaled = lanes.unpack(scaled)[: problem.bins, :frames] / np.where(gain > 0, gain, 1)
+        output[group] = np.where(gain > 0, unscaled, spectra[group, 0])
 
     for_each(work, bin_groups(bins, settings))
     return result
 
 
 def run_subsets(
-    spectra: Complex, subsets: Sequence[Indices], settings: WpeSettings, usable: Mask | None = None
-) -> tuple[Real, Mask]:
-    """The costs of checked subsets with one reference, and the bins whose loading was raised."""
-    bins = len(spectra)
-    costs, raised = np.empty((len(subsets), bins)), np.zeros((len(subsets), bins), bool)
+    spectra: Complex,
+    subsets: Sequence[Indices],
+    settings: WpeSettings,
+    usable: Mask | None = None,
+    keeps_filters: bool = False,
+) -> list[Fit]:
+    """WPE on checked subsets that have the same reference."""
+    bins, kind = len(spectra), np.result_type(precision_of(settings), np.complex64)
+    fits = [
+        Fit(
+            np.empty(bins),
+            np.empty(bins, bool),
+            np.empty((bins, subset.shape[1] * settings.taps), kind) if keeps_filters else None,
+        )
+        for subset in subsets
+    ]
 
     def work(job: tuple[list[int], slice]) -> None:
         batch, group = job
         columns = np.concatenate([subsets[index][group] for index in batch], axis=1)
         used, rows = np.unique(columns, axis=1, return_inverse=True)
         shared = take_subset(spectra[group], used)
-        parts = _iterate(shared, rows.reshape(len(batch), -1), settings, usable)
-        for index, part in zip(batch, parts, strict=True):
-            _, costs[index, group], raised[index, group] = part
+        solved = _iterate(shared, rows.reshape(len(batch), -1), settings, usable)
+        for index, (problem, filters, raised) in zip(batch, solved, strict=True):
+            fit = fits[index]
+            fit.costs[group], fit.raised[group] = _costs(problem, problem.output(filters)), raised
+            if fit.filters is not None:
+                fit.filters[group] = lanes.unpack(filters)[: problem.bins]
 
     batches = _batches(subsets, spectra.shape[2], settings.taps)
     for_each(work, ((batch, group) for batch in batches for group in bin_groups(bins, settings)))
-    return costs, np.asarray(raised.any(axis=0))
+    return fits
 
 
 def checked_subset(subset: ArrayLike, bins: int, microphones: int) -> Indices:
@@ -132,49 +169,43 @@ def _batches(subsets: Sequence[Indices], frames: int, taps: int) -> Iterator[lis
 
 def _iterate(
     spectra: Complex, subsets: Indices, settings: WpeSettings, usable: Mask | None
-) -> Iterator[tuple[Complex, Real, Mask]]:
+) -> Iterator[tuple[Prediction, Real, Mask]]:
     """WPE on one group of bins, for (subset, k) rows of it side by side.
 
-    Gives each subset's output, its costs, and where its loading was raised.
+    Gives each subset's problem, its filters, and where its loading was raised.
     """
-    whole = Prediction(spectra, settings, usable)
-    everything = list(range(spectra.shape[1]))
+    whole, everything = Prediction(spectra, settings, usable), list(range(spectra.shape[1]))
     problems = [
         whole if subset == everything else Prediction(spectra[:, subset], settings, usable)
         for subset in subsets.tolist()
     ]
     correlate, matrices = whole.correlator(subsets), problems[0].new_matrix(len(subsets))
-    outputs = [problem.target for problem in problems]
     first_loading = whole.zeros() + loading_of(settings)
     loadings = np.tile(first_loading, (len(subsets), 1))
-    for iteration in range(settings.iterations):
-        for problem, output in zip(problems, outputs, strict=True):
-            problem.reweight(output)
-        # At first all have the same weights, since they have the same reference.
-        correlate([problem.weights for problem in problems[: None if iteration else 1]], matrices)
-        outputs = [
-            problem.output(problem.solve(matrix, loading))
-            for problem, matrix, loading in zip(problems, matrices, loadings, strict=True)
-        ]
-    for problem, output, loading, subset in zip(problems, outputs, loadings, subsets, strict=True):
-        raised = (loading > first_loading)[: len(spectra)]
-        yield *_unscaled(problem, output, spectra[:, subset[0]]), raised
+
+    def solve(weights: list[Real]) -> list[Real]:
+        correlate(weights, matrices)
+        return list(map(Prediction.solve, problems, matrices, loadings))
+
+    for problem in problems:
+        problem.reweight(problem.target)
+    filters = solve([problems[0].weights])  # the same for all, as their reference is
+    for _ in range(settings.iterations - 1):
+        for problem, own in zip(problems, filters, strict=True):
+            problem.reweight(problem.output(own))
+        filters = solve([problem.weights for problem in problems])
+    return zip(problems, filters, (loadings > first_loading)[:, : whole.bins], strict=True)
 
 
-def _unscaled(problem: Prediction, output: Real, reference: Complex) -> tuple[Complex, Real]:
-    """The output at the level of the reference, and the costs."""
-    settings = problem.settings
+def _costs(problem: Prediction, output: Real) -> Real:
+    """Where the reference is silent, the bin passes through at cost 1."""
+    p, heard = problem.settings.p, problem.gains[:, 0] > 0
 
     def norm(signal: Real) -> Real:
-        terms = problem.power(signal).astype(np.float64) ** (settings.p / 2)
-        return terms.sum(axis=0)[: problem.bins]
+        return (problem.power(signal).astype(np.float64) ** (p / 2)).sum(axis=0)[: problem.bins]
 
-    gain = problem.gains[:, 0]
-    heard = gain > 0  # where the reference is silent, the bin passes through at cost 1
-    costs = np.divide(norm(output), norm(problem.target), out=np.ones(len(gain)), where=heard)
-    scaled = lanes.unpack(output)[: len(gain), : problem.frames]
-    unscaled = np.where(heard[:, None], scaled / np.where(heard, gain, 1)[:, None], reference)
-    return unscaled, costs ** (1 / settings.p)
+    ratios = np.divide(norm(output), norm(problem.target), out=np.ones(problem.bins), where=heard)
+    return ratios ** (1 / p)
 
 
 def _warn(messages: list[str]) -> None:

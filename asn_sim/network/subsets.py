@@ -1,18 +1,21 @@
 """WPE on subsets of the microphones, run once for a scene whichever trials ask."""
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
 
 from asn_sim.dsp.arrays import Complex, Indices, Mask, Real
-from asn_sim.dsp.dereverberation import cautions, run_subsets, run_wpe, take_subset
+from asn_sim.dsp.dereverberation import Fit, cautions, run_subsets, run_wpe, take_subset
 from asn_sim.dsp.gaps import bridged
+from asn_sim.dsp.settings import precision_of
 from asn_sim.network.ledger import Ledger, Memo
 from asn_sim.network.requests import Aligned
 from asn_sim.network.settings import Deployment, Step
 from asn_sim.network.signals import Signal, Signals
 
 KEPT_OUTPUT_BYTES = 256 << 20
+KEPT_FILTER_BYTES = 128 << 20
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Output:
     audio: Real
     costs: Real  # (frequency,)
     warnings: tuple[str, ...]
+    saved_seconds: float  # by taking the filters from a search
 
 
 class Subsets:
@@ -30,6 +34,9 @@ class Subsets:
         self._processing = deployment.processing
         self._costs = Memo()
         self._outputs = Memo(capacity=max(KEPT_OUTPUT_BYTES // (4 * deployment.samples), 1))
+        self._fits: dict[tuple[int, ...], Fit] = {}
+        self._filter_room = KEPT_FILTER_BYTES
+        self._run_seconds: dict[int, float] = {}  # of WPE on its own, which depend on k alone
 
     def costs(self, aligned: Aligned, subsets: list[Indices], ledger: Ledger) -> Real:
         """(subset, frequency)."""
@@ -38,10 +45,15 @@ class Subsets:
 
         company = self._company(signals)
 
-        def compute(keys: list[tuple[bytes, object]]) -> Real:
+        def compute(keys: list[tuple[bytes, object]]) -> list[Real]:
             spectra, usable, rows = self._stack(signals, aligned.reference)
-            chosen = [renumbered(by_key[key], rows) for key, _ in keys]
-            return run_subsets(spectra, chosen, self._processing.wpe, usable)[0]
+            missing = [by_key[key] for key, _ in keys]
+            keeps = company is None and self._reserve_filters(missing)
+            chosen = [renumbered(subset, rows) for subset in missing]
+            fits = run_subsets(spectra, chosen, self._processing.wpe, usable, keeps)
+            if keeps:
+                self._fits.update(zip((tuple(each[0]) for each in missing), fits, strict=True))
+            return [fit.costs for fit in fits]
 
         keys = [(_key(subset), company) for subset in subsets]
         return np.array(self._costs.get_all(keys, ledger, compute))
@@ -49,17 +61,25 @@ class Subsets:
     def output(self, subset: Indices, signals: dict[int, Signal], ledger: Ledger) -> Output:
         def compute() -> Output:
             spectra, usable, rows = self._stack(signals, subset[0, 0])
-            settings = self._processing.wpe
-            result = run_wpe(take_subset(spectra, rows[subset]), settings, usable)
+            settings, k = self._processing.wpe, subset.shape[1]
+            # The first run of each size is done in full, to know what to bill the others.
+            fit = self._searched(subset) if k in self._run_seconds else None
+            started = time.perf_counter()
+            result = run_wpe(take_subset(spectra, rows[subset]), settings, usable, fit)
+            seconds = time.perf_counter() - started
+            self._run_seconds.setdefault(k, seconds)
             frames = spectra.shape[2] if usable is None else int(usable.sum())
             stft, samples = self._processing.alignment.stft, self._deployment.samples
             return Output(
                 stft.synthesise(result.output, samples).astype(np.float32),
                 result.costs,
-                tuple(cautions(subset.shape[1], frames, settings, result.raised)),
+                tuple(cautions(k, frames, settings, result.raised)),
+                0.0 if fit is None else self._run_seconds[k] - seconds,
             )
 
-        return self._outputs.get(_key(subset), ledger, compute)
+        output = self._outputs.get(_key(subset), ledger, compute)
+        ledger.reused_seconds += output.saved_seconds
+        return output
 
     def receive(
         self, aligned: Aligned, subsets: list[Indices], step: Step, ledger: Ledger
@@ -68,6 +88,27 @@ class Subsets:
         used = sorted({index for subset in subsets for index in np.unique(subset).tolist()})
         signals = self._signals.from_audio(aligned, used, self._signals.frames, step, ledger)
         return dict(zip(used, signals, strict=True))
+
+    def _reserve_filters(self, subsets: list[Indices]) -> bool:
+        """Filters are kept while they fit, for subsets that are the same in every bin."""
+        settings = self._processing.wpe
+        numbers = sum(subset.size for subset in subsets) * settings.taps
+        size = numbers * 2 * precision_of(settings).itemsize
+        if size > self._filter_room or any(len(_distinct_rows(each)) > 1 for each in subsets):
+            return False
+        self._filter_room -= size
+        return True
+
+    def _searched(self, subset: Indices) -> Fit | None:
+        """Each bin's filter, if a search has already solved every one of them."""
+        costs, raised, filters = [], [], []
+        for frequency, row in enumerate(subset):
+            if (fit := self._fits.get(tuple(row))) is None or fit.filters is None:
+                return None
+            costs.append(fit.costs[frequency])
+            raised.append(fit.raised[frequency])
+            filters.append(fit.filters[frequency])
+        return Fit(np.array(costs), np.array(raised), np.array(filters))
 
     def _company(self, signals: dict[int, Signal]) -> tuple[int, ...] | None:
         """The microphones that bridge each other's gaps, where there are any."""

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from asn_sim.dsp import WpeSettings, dereverberation, group_norms, subset_costs, wpe
-from asn_sim.dsp.dereverberation import run_wpe
+from asn_sim.dsp.dereverberation import run_subsets, run_wpe
 from asn_sim.dsp.threads import using_threads
 from tests.dsp import literal
 from tests.dsp.literal import error, reverberant
@@ -90,7 +90,7 @@ def test_subsets_may_have_their_reference_in_any_row():
     spectra, subsets = reverberant(3, 4, 120), [[2, 0, 1], [2, 1, 3], [2, 0, 3]]
     rows = [np.tile(subset, (3, 1)) for subset in subsets]
     expected = [run_wpe(spectra[:, subset], SMALL).costs for subset in subsets]
-    assert np.array_equal(dereverberation.run_subsets(spectra, rows, SMALL)[0], expected)
+    assert np.array_equal([fit.costs for fit in run_subsets(spectra, rows, SMALL)], expected)
 
 
 def test_one_subsets_failed_factorisation_leaves_the_others_alone():

@@ -1,7 +1,10 @@
+import time
+
 import numpy as np
 import pytest
 
-from asn_sim.network import packets
+from asn_sim.dsp import dereverberation
+from asn_sim.network import packets, subsets
 from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -69,6 +72,37 @@ def test_reused_work_is_billed_its_seconds(tmp_path):
     )
     rows = tiny.run(tmp_path, plugins=[file], strategies=["patient"], k=[2, 3])
     assert rows[1]["select_seconds"] >= 0.2
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """How many subsets WPE is solved for, counted in the last bin. A call there takes 0.1 s."""
+    counts, iterate = [], dereverberation._iterate
+
+    def counting(spectra, rows, *rest):
+        if (
+            len(spectra) == 1 and spectra.shape[2] > 100
+        ):  # of 65 bins, the last is alone in its group
+            counts.append(len(rows))
+            time.sleep(0.1)
+        return iterate(spectra, rows, *rest)
+
+    monkeypatch.setattr(dereverberation, "_iterate", counting)
+    return counts
+
+
+@pytest.mark.parametrize("numerics", ["paper", "robust"])
+def test_a_search_serves_all_later_trials_and_changes_none(tmp_path, monkeypatch, solved, numerics):
+    broadband = ["exhaustive", "group_sparsity", "random"]
+    by_bin = [{"use": use, "label": use[:5], "selection": "per_frequency"} for use in broadband]
+    wpe = {"taps": 4, "iterations": 2, "numerics": numerics}
+    changes = {"strategies": broadband + by_bin, "k": [2, 3], "wpe": wpe}
+    served = tiny.run(tmp_path, **changes)
+    assert solved == [3, 1, 3, 1]  # for each k, the three subsets and one run that sets the bill
+    assert all(row["wpe_seconds"] >= 0.1 for row in served)
+    monkeypatch.setattr(subsets, "KEPT_FILTER_BYTES", 0)
+    assert tiny.timeless(tiny.run(tmp_path, out="afresh", **changes)) == tiny.timeless(served)
+    assert len(solved) > 12
 
 
 @pytest.mark.parametrize("selection", ["broadband", "per_frequency"])
