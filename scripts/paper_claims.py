@@ -1,66 +1,103 @@
 """Test the claims of Lohmann et al. (2024) on results of the scenarios `paper` and `brudex`.
 
-python scripts/paper_claims.py results/paper
+    python scripts/paper_claims.py results/paper [MORE FOLDERS]
+
+Prints a Markdown table with a column for each folder. docs/method.md explains the rows.
 """
 
 import argparse
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from asn_sim.errors import InputError
 from asn_sim.evaluation.intervals import Estimate
-from asn_sim.evaluation.results import Record
+from asn_sim.evaluation.outcomes import succeeded
+from asn_sim.evaluation.results import Record, Row
 from asn_sim.evaluation.summary import Statistics, Summary
 from asn_sim.study.folder import Folder
 from asn_sim.study.reading import read_record
 
-PAPERS_FACTOR = 1e-2
+BROADBAND, BY_BIN = "group_sparsity 0.01", "group_sparsity_per_frequency 0.01"
+NEEDED = {BROADBAND, BY_BIN, "exhaustive", "exhaustive_per_frequency", "random", "all"}
 
 
-def claims(record: Record) -> Iterator[str]:
-    by_bin = "group_sparsity_per_frequency"
-    rows = [_named_by_factor(row) for row in record.trials]
-    record = replace(record, trials=rows, swept=[])
-    ours, broadband = f"{by_bin} {PAPERS_FACTOR:g}", f"group_sparsity {PAPERS_FACTOR:g}"
-
-    pooled = _summaries(record, ours, by_k=False)
-    yield "cost per frequency, minus that at 1e-2:"
+def claims(record: Record) -> dict[str, Estimate | None]:
+    """Each figure by its name. All but the last three are means over k."""
+    record = _checked(record)
+    found: dict[str, Estimate | None] = {}
+    pooled = _against(record, BY_BIN)
     for label, summary in pooled.items():
-        if label.startswith(by_bin) and label != ours:
-            yield f"  {label.split()[1]}: {_shown(summary.comparisons[0].differences['cost'], 4)}"
-    for kind, label in (("per frequency", ours), ("broadband", broadband)):
-        excess, regret = pooled[label].excess_cost, pooled[label].regret
-        yield f"{kind}: cost above exhaustive {_shown(excess, 4)}, regret {_shown(regret, 2)}"
-    against = _summaries(record, "exhaustive", by_k=False)[broadband].comparisons[0]
-    yield f"broadband: PESQ minus exhaustive {_shown(against.differences['pesq_gain'], 3)}"
-    four = replace(record, trials=[row for row in rows if row["k"] == 4 or row["keeps_all"]])
-    summaries = _summaries(four, "all", by_k=True)
-    gains = " and ".join(
-        _shown(summaries[each].means["pesq_gain"], 2) for each in (broadband, "all")
-    )
-    difference = summaries[broadband].comparisons[0].differences["pesq_gain"]
-    yield f"PESQ gain of four and of nine: {gains}; four minus nine {_shown(difference, 2)}"
+        strategy, _, factor = label.partition(" ")
+        if strategy == BY_BIN.split()[0] and label != BY_BIN:
+            found[f"cost at {factor} minus that at 0.01"] = _difference(summary, "cost")
+    for kind, label, suffix in (
+        ("per frequency", BY_BIN, "_per_frequency"),
+        ("broadband", BROADBAND, ""),
+    ):
+        found[f"{kind}: cost above exhaustive"] = pooled[label].excess_cost
+        found[f"{kind}: regret"] = pooled[label].regret
+        found[f"{kind}: share of optimal picks"] = pooled[label].optimal_share
+        searched = _against(record, f"exhaustive{suffix}")
+        found[f"{kind}: PESQ minus exhaustive"] = _difference(searched[label])
+        if random := searched.get(f"random{suffix}"):
+            found[f"{kind}: random's PESQ minus exhaustive"] = _difference(random)
+    rows = [row for row in record.trials if row["k"] == 4 or row["keeps_all"]]
+    four = _against(replace(record, trials=rows), "all")
+    found["PESQ gain of four"] = four[BROADBAND].means["pesq_gain"]
+    found["PESQ gain of all"] = four["all"].means["pesq_gain"]
+    found["four minus all"] = _difference(four[BROADBAND])
+    return found
 
 
-def _named_by_factor(row: dict) -> dict:
-    """Each sparsity factor as a strategy of its own, so that one can be the baseline."""
+def table(records: list[Record]) -> str:
+    columns = [claims(record) for record in records]
+    lines = [["", *(record.folder.name for record in records)], ["---"] * (len(records) + 1)]
+    for name in dict.fromkeys(name for column in columns for name in column):
+        digits = 4 if "cost" in name else 3 if "PESQ minus" in name else 2
+        lines.append([name, *(_shown(column.get(name), digits) for column in columns)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _checked(record: Record) -> Record:
+    """The record with each sparsity factor as a strategy of its own, which can be the baseline."""
+    if missing := record.planned - sum(map(succeeded, record.trials)):
+        raise InputError(f"{record.folder}: {missing} trials are missing or failed; run it again")
+    rows = [_named_by_factor(row) for row in record.trials]
+    lacking = sorted(NEEDED - {row["strategy"] for row in rows})
+    lacking += ["k = 4"] * all(row["k"] != 4 for row in rows)
+    lacking += ["PESQ"] * all(row.get("pesq_gain") is None for row in rows)
+    if lacking:
+        raise InputError(f"{record.folder}: the claims need {', '.join(lacking)}")
+    if others := [key for key in record.swept if not key.endswith(".sparsity")]:
+        raise InputError(f"{record.folder}: the claims are for one value of {others[0]}")
+    return replace(record, trials=rows, swept=[])
+
+
+def _named_by_factor(row: Row) -> Row:
     factor = row["options"].get("sparsity")
     return row if factor is None else row | {"strategy": f"{row['strategy']} {factor:g}"}
 
 
-def _summaries(record: Record, baseline: str, by_k: bool) -> dict[str, Summary]:
-    summaries = Statistics(replace(record, baseline=baseline)).summaries(by_k=by_k)
+def _against(record: Record, baseline: str) -> dict[str, Summary]:
+    summaries = Statistics(replace(record, baseline=baseline)).summaries(by_k=False)
     return {summary.variant.label: summary for summary in summaries}
+
+
+def _difference(summary: Summary, measure: str = "pesq_gain") -> Estimate | None:
+    return summary.comparisons[0].differences[measure] if summary.comparisons else None
 
 
 def _shown(estimate: Estimate | None, digits: int) -> str:
     if estimate is None:
-        return "none"
-    margin = "no interval" if estimate.margin is None else f"{estimate.margin:.{digits}f}"
-    return f"{estimate.value:.{digits}f} ± {margin}"
+        return ""
+    margin = "(no interval)" if estimate.margin is None else f"± {estimate.margin:.{digits}f}"
+    return f"{estimate.value:z.{digits}f} {margin}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
-    print(*claims(read_record(Folder(parser.parse_args().folder))), sep="\n")
+    parser.add_argument("folders", type=Path, nargs="+")
+    try:
+        print(table([read_record(Folder(path)) for path in parser.parse_args().folders]))
+    except InputError as error:
+        parser.exit(2, f"{error}\n")
