@@ -42,12 +42,15 @@ class ProgressDisplay(Watcher):
     def __init__(self) -> None:
         self._bar, self._started = Bar(), time.monotonic()
         self._total = self._stored = self._done = self._failed = 0
+        self._enough = 1.0
 
     def note(self, text: str) -> None:
         print(f"Note: {text}", file=sys.stderr)
 
     def begin(self, plan: Plan, done: int, backend: str | None) -> None:
         self._total, self._stored, self._done = len(plan.headings), done, done
+        # A scene's first trials do work that the others share, so they tell nothing of the pace.
+        self._enough = min(self._total / len(plan.scenes), (self._total - done) / 2)
         size = f"{counted(len(plan.scenes), 'scene')}, {counted(self._total, 'trial')}"
         state = f", {done:,} done already" if done else ""
         print(
@@ -62,7 +65,7 @@ class ProgressDisplay(Watcher):
         self._done += rows
         self._failed += rows * failed
         text = f"{self._done:,}/{self._total:,} trials done, {self._failed:,} failed"
-        if self._stored < self._done < self._total:
+        if self._stored + self._enough <= self._done < self._total:
             each = (time.monotonic() - self._started) / (self._done - self._stored)
             text += f", about {duration(each * (self._total - self._done))} left"
         self._bar.show(self._done / self._total, text)
