@@ -121,7 +121,7 @@ def lanczos_step(vector: Real, previous: Real, product: Real, entries: Real) -> 
         store(previous, i, rest)
         power = multiply_add(conjugate(rest), rest, power)
     below = sqrt(real(power))
-    scale = 1 / maximum(below, 1e-30)  # it is 0 once the vectors span all that A reaches
+    scale = maximum(below / real(power), 0)  # 0 / 0, once the vectors span all that A reaches
     for i in range(len(vector)):
         store(previous, i, load(previous, i) * scale)
     store(entries, 0, diagonal)

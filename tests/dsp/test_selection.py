@@ -23,6 +23,13 @@ def test_group_norms_equal_algorithm_1_with_and_without_forming_a(
     assert error(group_norms(SPECTRA, settings, 0.05, 20), expected) < tolerance
 
 
+@pytest.mark.parametrize(("p", "microphones", "taps"), [(0.05, 5, 5), (0.5, 1, 1), (0.5, 2, 1)])
+def test_the_step_size_is_right_for_a_matrix_of_tiny_entries_or_few_rows(p, microphones, taps):
+    settings, x = WpeSettings(taps, p=p, iterations=2, numerics="paper"), SPECTRA[:, :microphones]
+    expected = [literal.group_norms(each, settings, 0.05, 5) for each in x]
+    assert error(group_norms(x, settings, 0.05, 5), expected) < 1e-6
+
+
 def test_the_statistics_form_equals_fista_on_the_filled_in_matrix():
     reference = SPECTRA[:, 0]
     weights = reference_weights(reference, SETTINGS)
