@@ -89,7 +89,7 @@ def against_each_key(overview: Overview) -> Iterator[Chart]:
             axis.along(axes)
             axes.set(xlabel=short_key, ylabel=title(measure))
             axes.grid(axis="y")
-        grid[-1].set_ylim(bottom=0, top=max(1.05, grid[-1].get_ylim()[1]))
+        grid[-1].set_ylim(bottom=0, top=1.05 * max(1, grid[-1].get_ylim()[1]))
         grid[-1].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
         names = [(_label(variant, [key]), style.look(overview, variant)) for variant in series]
