@@ -53,7 +53,7 @@ def subset_search() -> Iterator[str]:
         search = partial(subset_costs, x, subsets)
         ours, theirs, slow = alternating([search, peer(x[:, :k]), partial(search, PAPER)], 1)
         robust, paper, loop = robust + ours, paper + slow, loop + theirs * len(subsets)
-    memory = peak_megabytes(partial(subset_costs, x, subsets[:8], BRIEF))
+    memory = peak_megabytes(partial(subset_costs, x, subsets, BRIEF))
     yield f"92 subsets: a loop over the peer {loop:.0f} s (one subset of each size, multiplied)"
     yield f"  robust {robust:.1f} s, {loop / robust:.1f} times its speed, {memory:.0f} MB"
     yield f"  paper {paper:.1f} s, {loop / paper:.1f} times its speed"
