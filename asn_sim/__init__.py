@@ -7,9 +7,9 @@ from asn_sim.errors import InputError, RunError
 from asn_sim.version import __version__
 
 if TYPE_CHECKING:
-    from asn_sim.evaluation.results import Results
+    from asn_sim.plugins.interface import Network, Truth, strategy
     from asn_sim.recordings.arrays import dereverberate
-    from asn_sim.strategies.interface import Network, Truth, strategy
+    from asn_sim.statistics.record import Results
     from asn_sim.study.driver import run
 
 __all__ = [
@@ -26,12 +26,12 @@ __all__ = [
 
 # Every node actor imports this package, so it loads nothing before it is used.
 _ON_FIRST_USE = {
-    "Network": "strategies.interface",
-    "Results": "evaluation.results",
-    "Truth": "strategies.interface",
+    "Network": "plugins.interface",
+    "Results": "statistics.record",
+    "Truth": "plugins.interface",
     "dereverberate": "recordings.arrays",
     "run": "study.driver",
-    "strategy": "strategies.interface",
+    "strategy": "plugins.interface",
 }
 
 

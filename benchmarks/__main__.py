@@ -3,7 +3,7 @@
 import argparse
 import platform
 
-from asn_sim.dsp.lanes import REGISTER_BYTES
+from asn_sim.dsp.fast.lanes import REGISTER_BYTES
 from asn_sim.resources import available_cores
 from benchmarks import commands, kernels, studies
 

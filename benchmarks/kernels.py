@@ -9,12 +9,12 @@ from nara_wpe.wpe import wpe_v8
 from scipy.signal import oaconvolve
 from threadpoolctl import threadpool_limits
 
-from asn_sim.acoustics.room import Room
-from asn_sim.acoustics.simulation import simulate
+from asn_sim.acoustics.rooms.room import Room
+from asn_sim.acoustics.rooms.simulation import simulate
 from asn_sim.acoustics.speech import bundled_speech, join_speech
 from asn_sim.dsp import WpeSettings, group_norms, subset_costs, wpe
-from asn_sim.dsp.residuals import all_subsets
-from asn_sim.dsp.sparsity import compile_kernels
+from asn_sim.dsp.fast.residuals import all_subsets
+from asn_sim.dsp.fast.sparsity import compile_kernels
 from asn_sim.dsp.stft import Stft
 from asn_sim.resources import available_cores
 from benchmarks.measuring import alternating, peak_megabytes

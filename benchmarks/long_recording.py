@@ -16,7 +16,7 @@ import numpy as np
 import soundfile
 
 from asn_sim.acoustics.audio import resample
-from asn_sim.acoustics.room import Room
+from asn_sim.acoustics.rooms.room import Room
 from asn_sim.acoustics.speech import bundled_speech, join_speech
 from asn_sim.recordings.files import dereverberate_files
 
@@ -38,7 +38,7 @@ def record(folder: Path, minutes: float, sample_rate: int) -> list[Path]:
     """Write each device's file. The clips come in a random order, so no stretch repeats."""
     from scipy.signal import oaconvolve
 
-    from asn_sim.acoustics.simulation import simulate
+    from asn_sim.acoustics.rooms.simulation import simulate
 
     clips = bundled_speech()
     order = np.random.default_rng(0).integers(len(clips), size=int(8 * minutes) + 1)

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from asn_sim.acoustics.measured import measured_responses, read_responses
+from asn_sim.acoustics.measured.reading import measured_responses, read_responses
 from asn_sim.acoustics.responses import Responses
 from asn_sim.acoustics.setting import Channel, Emission, InputFile, SceneSettings
 from asn_sim.acoustics.speech import join_speech

@@ -7,7 +7,7 @@ from scipy.signal import oaconvolve
 
 from asn_sim.acoustics.noise import diffuse_noise, snr_gain
 from asn_sim.acoustics.responses import Responses
-from asn_sim.acoustics.room import SPEED_OF_SOUND
+from asn_sim.acoustics.rooms.room import SPEED_OF_SOUND
 from asn_sim.acoustics.setting import Emission, Emitter, SceneSettings
 from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.stft import shift
@@ -87,7 +87,7 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> Scene:
 def _responses(settings: SceneSettings, emitter: Emitter, emission: Emission) -> Responses:
     if emission.responses is not None:
         return emission.responses
-    from asn_sim.acoustics.simulation import simulate
+    from asn_sim.acoustics.rooms.simulation import simulate
 
     assert settings.room and settings.positions and emitter.position
     return simulate(settings.room, emitter.position, settings.positions, settings.sample_rate)

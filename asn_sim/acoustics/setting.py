@@ -7,7 +7,7 @@ from pathlib import Path
 
 from asn_sim.acoustics.clocks import Clock
 from asn_sim.acoustics.responses import Responses
-from asn_sim.acoustics.room import Room
+from asn_sim.acoustics.rooms.room import Room
 from asn_sim.dsp.arrays import Point, Real
 from asn_sim.errors import RunError
 from asn_sim.seeds import digest

@@ -11,8 +11,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from asn_sim.backends.hosts import ActorDied, CenterHost, NodeHost, collect
 from asn_sim.backends.interface import Center, Ended, Job
 from asn_sim.dsp.arrays import Real
-from asn_sim.network.orders import Failure, Outcome, Secrets, Selector
 from asn_sim.network.settings import Deployment
+from asn_sim.trial.orders import Failure, Outcome, Secrets, Selector
 
 # An actor that claimed a CPU would wait for ever once the nodes outnumber the cores, and one that
 # restarted would answer from a blank state.

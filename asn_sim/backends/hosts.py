@@ -9,13 +9,13 @@ from ray.exceptions import RayError, RayTaskError
 from threadpoolctl import threadpool_limits
 
 from asn_sim.dsp.arrays import Real
+from asn_sim.dsp.fast.threads import using_threads
 from asn_sim.dsp.settings import WpeSettings
-from asn_sim.dsp.threads import using_threads
 from asn_sim.network.node import Node, Reply
-from asn_sim.network.orders import Failure, Outcome, Secrets, Selector
 from asn_sim.network.programs import Program
 from asn_sim.network.settings import Deployment
-from asn_sim.strategies.time_limit import Overrun, seconds_left, time_limit
+from asn_sim.plugins.time_limit import Overrun, seconds_left, time_limit
+from asn_sim.trial.orders import Failure, Outcome, Secrets, Selector
 
 LATER_SECONDS = 0.2  # a node stops this long after the fusion center, which reports the overrun
 
@@ -40,12 +40,12 @@ class NodeHost:
 class CenterHost:
     def prepare(self, settings: WpeSettings) -> None:
         """Load or compile the kernels while the driver renders the scene."""
-        from asn_sim.dsp.sparsity import compile_kernels
+        from asn_sim.dsp.fast.sparsity import compile_kernels
 
         compile_kernels(settings)
 
     def install(self, deployment: Deployment, nodes: dict[str, Any], threads: int) -> None:
-        from asn_sim.network.fusion_center import FusionCenter
+        from asn_sim.trial.steps import FusionCenter
 
         self._nodes, self._threads = nodes, threads
         self._center = FusionCenter(deployment, self._call, expendable=True)

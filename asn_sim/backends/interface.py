@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.settings import WpeSettings
-from asn_sim.network.orders import Failure, Outcome, Secrets, Selector
 from asn_sim.network.settings import Deployment
+from asn_sim.trial.orders import Failure, Outcome, Secrets, Selector
 
 Center = Callable[[Selector, int | None, Secrets | None], Outcome | Failure]
 """`FusionCenter.run`, wherever that fusion center lives."""

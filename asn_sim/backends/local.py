@@ -7,11 +7,11 @@ from typing import Any
 
 from asn_sim.backends.interface import Center, Ended, Job
 from asn_sim.dsp.arrays import Real
-from asn_sim.dsp.threads import using_threads
-from asn_sim.network.fusion_center import FusionCenter
+from asn_sim.dsp.fast.threads import using_threads
 from asn_sim.network.node import Node, Reply
 from asn_sim.network.programs import Program
 from asn_sim.network.settings import Deployment
+from asn_sim.trial.steps import FusionCenter
 
 
 class LocalBackend:

@@ -73,7 +73,7 @@ class TasksBackend:
 
 def perform_here(work: bytes, threads: int) -> Iterator[Any]:
     from asn_sim.backends.local import connect_here
-    from asn_sim.dsp.threads import using_threads
+    from asn_sim.dsp.fast.threads import using_threads
 
     with using_threads(threads):
         yield from pickle.loads(work)(partial(connect_here, expendable=True))

@@ -110,9 +110,9 @@ def run(
 def check(scenario: Scenario, settings: Settings = None) -> None:
     """Validate a scenario and its files, and count the trials. Runs nothing."""
     from asn_sim.cli.plans import describe_plan
+    from asn_sim.planning.planner import make_plan
     from asn_sim.resources import available_memory
     from asn_sim.scenario.loading import command_line_overrides
-    from asn_sim.study.planning import make_plan
 
     plan = make_plan(scenario, command_line_overrides(settings or []), available_memory())
     print(*describe_plan(plan), sep="\n")

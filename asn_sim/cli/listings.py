@@ -8,8 +8,8 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from asn_sim.errors import InputError
-from asn_sim.strategies.catalogue import Listing, find_strategies
-from asn_sim.study.entries import options_of
+from asn_sim.planning.entries import options_of
+from asn_sim.plugins.catalogue import Listing, find_strategies
 
 
 def show_strategies(plugins: list[Path]) -> bool:
@@ -28,7 +28,7 @@ def show_strategies(plugins: list[Path]) -> bool:
     for listing in listings:
         print(*_describe(listing), sep="\n", flush=True)
         if plugins:
-            from asn_sim.study.probing import probe
+            from asn_sim.trial.probing import probe
 
             for verdict in probe(listing):
                 passed &= verdict.fault is None

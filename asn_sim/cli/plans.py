@@ -4,10 +4,10 @@ import os
 from collections.abc import Iterator
 
 from asn_sim.cli.words import counted, duration
+from asn_sim.planning.estimates import scene_bytes, scene_seconds
+from asn_sim.planning.inputs import ResponseFile
+from asn_sim.planning.plan import Plan
 from asn_sim.resources import available_cores
-from asn_sim.study.estimates import scene_bytes, scene_seconds
-from asn_sim.study.inputs import ResponseFile
-from asn_sim.study.plan import Plan
 
 START_SECONDS = 15  # for Ray, imports and the report
 SAMPLED_SCENES = 200

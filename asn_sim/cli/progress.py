@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from asn_sim.cli.words import counted, duration
+from asn_sim.planning.plan import Plan
 from asn_sim.study.driver import Watcher
-from asn_sim.study.plan import Plan
 
 LINE_SECONDS = 5.0
 

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from asn_sim.dsp.settings import WpeSettings
 
 if TYPE_CHECKING:
-    from asn_sim.dsp.dereverberation import subset_costs, wpe
-    from asn_sim.dsp.sparsity import group_norms
+    from asn_sim.dsp.fast.dereverberation import subset_costs, wpe
+    from asn_sim.dsp.fast.sparsity import group_norms
 
 __all__ = ["WpeSettings", "group_norms", "subset_costs", "wpe"]
 
 # These load numba, which a node and `asn-sim check` must not wait for.
 _ON_FIRST_USE = {
-    "wpe": "dereverberation",
-    "subset_costs": "dereverberation",
-    "group_norms": "sparsity",
+    "wpe": "fast.dereverberation",
+    "subset_costs": "fast.dereverberation",
+    "group_norms": "fast.sparsity",
 }
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from asn_sim.dsp.arrays import Complex, Mask
-from asn_sim.dsp.dereverberation import run_wpe
+from asn_sim.dsp.fast.dereverberation import run_wpe
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.dsp.stft import Stft, shift
 

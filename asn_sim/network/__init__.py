@@ -1,1 +1,1 @@
-"""Nodes, the fusion center, and the messages and links between them."""
+"""Nodes, the fusion center, and the billed exchange between them."""

@@ -10,11 +10,11 @@ from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.delays import EXCERPT_SECONDS, estimate_delay, speech_start
 from asn_sim.dsp.sketch import Sketch
 from asn_sim.dsp.stft import shift
-from asn_sim.network.codecs import FULL_SCALE, encode_audio
-from asn_sim.network.messages import decode, encode
 from asn_sim.network.programs import Program, unpack_program
 from asn_sim.network.settings import Deployment
-from asn_sim.strategies.code import describe_fault
+from asn_sim.network.transport.codecs import FULL_SCALE, encode_audio
+from asn_sim.network.transport.messages import decode, encode
+from asn_sim.plugins.code import describe_fault
 
 SILENCE = 1e-9  # of full scale; all that is left below it is the rounding of the simulation
 

@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from asn_sim.strategies.code import Code
+from asn_sim.plugins.code import Code
 
 MOST_FREE_NUMBERS = 16
 

@@ -10,11 +10,11 @@ from asn_sim.dsp.drift import drift_of_spectra, estimate_drift, phase_ramp, undo
 from asn_sim.dsp.settings import precision_of
 from asn_sim.dsp.sketch import Sketch
 from asn_sim.dsp.stft import shift
-from asn_sim.network.codecs import block_samples, decode_block
+from asn_sim.network.exchange import Aligned, Requests
 from asn_sim.network.ledger import Ledger, Memo
-from asn_sim.network.links import Stream
-from asn_sim.network.requests import Aligned, Requests
 from asn_sim.network.settings import Deployment, Step
+from asn_sim.network.transport.codecs import block_samples, decode_block
+from asn_sim.network.transport.links import Stream
 
 
 @dataclass(frozen=True)

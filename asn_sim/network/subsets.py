@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from asn_sim.dsp.arrays import Complex, Indices, Mask, Real
-from asn_sim.dsp.dereverberation import Fit, cautions, run_subsets, run_wpe, take_subset
+from asn_sim.dsp.fast.dereverberation import Fit, cautions, run_subsets, run_wpe, take_subset
 from asn_sim.dsp.gaps import bridged
 from asn_sim.dsp.settings import precision_of
+from asn_sim.network.exchange import Aligned
 from asn_sim.network.ledger import Ledger, Memo
-from asn_sim.network.requests import Aligned
 from asn_sim.network.settings import Deployment, Step
 from asn_sim.network.signals import Signal, Signals
 

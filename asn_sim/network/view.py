@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from asn_sim.dsp.arrays import Complex, Real
-from asn_sim.dsp.dereverberation import checked_subset
+from asn_sim.dsp.fast.dereverberation import checked_subset
 from asn_sim.dsp.sketch import Sketch, choose_bins, choose_frames
+from asn_sim.network.exchange import Aligned, Requests
 from asn_sim.network.ledger import Ledger, Memo
 from asn_sim.network.programs import fingerprint, pack_program
-from asn_sim.network.requests import Aligned, Requests
 from asn_sim.network.settings import Deployment
 from asn_sim.network.signals import Signals
 from asn_sim.network.subsets import Subsets, renumbered
-from asn_sim.strategies.code import Code
+from asn_sim.plugins.code import Code
 
 Result = TypeVar("Result")
 

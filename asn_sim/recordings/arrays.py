@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
 from asn_sim.recordings.blocks import dereverberate_blocks
-from asn_sim.recordings.microphone import Recording
 from asn_sim.recordings.preparation import DEFAULT_K, prepare
+from asn_sim.recordings.track import Recording
 
 
 @dataclass(frozen=True, eq=False)

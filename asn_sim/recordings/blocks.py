@@ -8,8 +8,8 @@ import numpy as np
 from asn_sim.dsp.arrays import Complex, Mask, Real
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.dsp.stft import Stft
-from asn_sim.recordings.microphone import Microphone
 from asn_sim.recordings.synchronization import read_aligned
+from asn_sim.recordings.track import Microphone
 
 BLOCK_SECONDS = 30.0
 
@@ -59,7 +59,7 @@ def _wpe_around_gaps(spectra: Complex) -> tuple[Complex, list[str]]:
 
     A filter that counts on a missing microphone adds reverberation instead of removing it.
     """
-    from asn_sim.dsp.dereverberation import run_wpe
+    from asn_sim.dsp.fast.dereverberation import run_wpe
 
     present = _present(spectra)
     by_presence = [0, *(1 + np.argsort(-present[1:].sum(axis=1), kind="stable"))]

@@ -15,8 +15,8 @@ import soundfile
 from asn_sim.acoustics.audio import open_audio, read_samples
 from asn_sim.errors import InputError, RunError
 from asn_sim.recordings.blocks import dereverberate_blocks
-from asn_sim.recordings.microphone import Recording
 from asn_sim.recordings.preparation import prepare
+from asn_sim.recordings.track import Recording
 
 _SUBTYPES = {".wav": "FLOAT", ".flac": "PCM_24"}
 _HIGHEST_PEAK = 0.99

@@ -5,10 +5,10 @@ from numbers import Integral
 
 from asn_sim.errors import InputError
 from asn_sim.recordings.blocks import shortest_seconds
-from asn_sim.recordings.microphone import Microphone, Recording
 from asn_sim.recordings.selection import select
 from asn_sim.recordings.survey import survey
 from asn_sim.recordings.synchronization import synchronize
+from asn_sim.recordings.track import Microphone, Recording
 
 DEFAULT_K = 4
 MAX_MICROPHONES = 1024

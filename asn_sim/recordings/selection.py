@@ -7,8 +7,8 @@ import numpy as np
 
 from asn_sim import dsp
 from asn_sim.dsp.stft import Stft
-from asn_sim.recordings.microphone import Microphone
 from asn_sim.recordings.synchronization import ANALYSIS_RATE, read_aligned
+from asn_sim.recordings.track import Microphone
 
 _EXCERPTS = 6
 _EXCERPT_SECONDS = 8

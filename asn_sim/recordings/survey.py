@@ -8,7 +8,7 @@ import numpy as np
 
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
-from asn_sim.recordings.microphone import LEVELS_PER_SECOND, Clock, Microphone, Recording
+from asn_sim.recordings.track import LEVELS_PER_SECOND, Clock, Microphone, Recording
 
 _CLIPPED_SAMPLES = 10
 

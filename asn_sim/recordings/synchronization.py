@@ -9,7 +9,7 @@ from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.delays import estimate_delay
 from asn_sim.dsp.drift import estimate_drift
 from asn_sim.dsp.stft import Stft
-from asn_sim.recordings.microphone import LEVELS_PER_SECOND, Clock, Microphone
+from asn_sim.recordings.track import LEVELS_PER_SECOND, Clock, Microphone
 
 ANALYSIS_RATE = 16000
 MAX_DRIFT_PPM = 300

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from asn_sim.evaluation.results import Record
+from asn_sim.files import write_text
 from asn_sim.report.figures.gallery import draw_figures
-from asn_sim.report.files import write_text
 from asn_sim.report.overview import Overview
 from asn_sim.report.page import render
 from asn_sim.report.tables import write_tables
+from asn_sim.statistics.record import Record
 
 
 def write_report(record: Record) -> Path:

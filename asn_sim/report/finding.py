@@ -1,9 +1,9 @@
 """What a study shows, in a sentence or two that claim no more than the intervals allow."""
 
-from asn_sim.evaluation.intervals import FEWEST_CLUSTERS, Estimate
-from asn_sim.evaluation.outcomes import Variant, succeeded
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import counted, listed, name, number, plain, sentences, title
+from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
+from asn_sim.statistics.outcomes import Variant, succeeded
 
 
 def finding(overview: Overview) -> str:

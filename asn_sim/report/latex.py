@@ -1,10 +1,10 @@
 """The summary as a LaTeX table."""
 
-from asn_sim.evaluation.intervals import FEWEST_CLUSTERS, Estimate
-from asn_sim.evaluation.outcomes import TRAFFIC
-from asn_sim.evaluation.summary import Summary
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import k_text, name, number, plain, title, value_text
+from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
+from asn_sim.statistics.outcomes import TRAFFIC
+from asn_sim.statistics.summary import Summary
 
 ESCAPES = str.maketrans(
     {character: "\\" + character for character in "#$%&_{}"}

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from itertools import islice
 
-from asn_sim.evaluation.outcomes import Place
-from asn_sim.evaluation.results import Record, Row, SceneDetails
 from asn_sim.report.overview import Example, Overview
 from asn_sim.report.wording import name, number, title
+from asn_sim.statistics.outcomes import Place
+from asn_sim.statistics.record import Record, Row, SceneDetails
 
 MOST_SCENES = 6
 # A study keeps the audio of its first scenes, so a large one need not be read to its end.

@@ -5,15 +5,15 @@ from importlib.resources import files
 
 import jinja2
 
-from asn_sim.evaluation.intervals import Estimate
-from asn_sim.evaluation.outcomes import TRAFFIC
-from asn_sim.evaluation.summary import Summary
 from asn_sim.report import troubles, wording
 from asn_sim.report.figures.gallery import SECTIONS, Picture
 from asn_sim.report.finding import finding, state
 from asn_sim.report.listening import Clip, clips, scenes_with_audio
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import chosen, k_text, name, number, title, values_text
+from asn_sim.statistics.intervals import Estimate
+from asn_sim.statistics.outcomes import TRAFFIC
+from asn_sim.statistics.summary import Summary
 from asn_sim.version import __version__
 
 MOST_LINES = 120

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from asn_sim.evaluation.intervals import FEWEST_CLUSTERS, Estimate
-from asn_sim.evaluation.results import Record
-from asn_sim.evaluation.summary import Comparison, Summary
-from asn_sim.report.files import replacing, write_text
+from asn_sim.files import replacing, write_text
 from asn_sim.report.latex import latex_table
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import name
+from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
+from asn_sim.statistics.record import Record
+from asn_sim.statistics.summary import Comparison, Summary
 
 FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

@@ -9,13 +9,13 @@ from rich.console import Console, ConsoleOptions, RenderableType, RenderResult
 from rich.table import Table
 from rich.text import Text
 
-from asn_sim.evaluation.intervals import Estimate
-from asn_sim.evaluation.outcomes import TRAFFIC
-from asn_sim.evaluation.results import Record
-from asn_sim.evaluation.summary import Summary
 from asn_sim.report.finding import finding, state
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import chosen, k_text, name, number, title, values_text
+from asn_sim.statistics.intervals import Estimate
+from asn_sim.statistics.outcomes import TRAFFIC
+from asn_sim.statistics.record import Record
+from asn_sim.statistics.summary import Summary
 
 MOST_LINES = 30
 WIDEST = 100

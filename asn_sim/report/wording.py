@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from asn_sim.evaluation.metrics import METRICS
-from asn_sim.evaluation.outcomes import TRAFFIC, Variant, succeeded
-from asn_sim.evaluation.results import Row
+from asn_sim.methods.metrics.scores import METRICS
+from asn_sim.statistics.outcomes import TRAFFIC, Variant, succeeded
+from asn_sim.statistics.record import Row
 
 MISSING = "n/a"
 DECIMALS = {"cost": 4, "fwsegsnr_gain": 2, "cepstral_distance_gain": 2, "regret": 2}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from asn_sim.acoustics.room import Room
+from asn_sim.acoustics.rooms.room import Room
 from asn_sim.dsp.arrays import Point, Real
 from asn_sim.errors import InputError, suggest
 from asn_sim.scenario import schema

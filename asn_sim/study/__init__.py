@@ -1,1 +1,1 @@
-"""Plans trials, runs them and stores them."""
+"""Drives a run: its jobs, their supervision, and what Python gets back."""

@@ -9,17 +9,17 @@ from typing import Any
 
 from asn_sim.backends.choice import Placement, open_backend
 from asn_sim.errors import InputError
-from asn_sim.evaluation.results import Record, Results
+from asn_sim.planning.plan import Plan
+from asn_sim.planning.planner import make_plan
 from asn_sim.resources import available_memory
 from asn_sim.scenario.loading import Override, python_overrides
-from asn_sim.study import journal
+from asn_sim.statistics.record import Record, Results
+from asn_sim.store import journal
+from asn_sim.store.folder import Folder
+from asn_sim.store.reading import finished_trials, read_record
+from asn_sim.store.writing import TrialWriter, store_plan
 from asn_sim.study.events import Rendered
-from asn_sim.study.folder import Folder
 from asn_sim.study.jobs import SceneJob, missing_jobs, split_by_network
-from asn_sim.study.plan import Plan
-from asn_sim.study.planning import make_plan
-from asn_sim.study.reading import finished_trials, read_record
-from asn_sim.study.storing import TrialWriter, store_plan
 from asn_sim.study.supervision import supervise
 
 CLUSTER_CORES = 256  # with fewer scenes than this, a cluster is given smaller jobs

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from asn_sim.acoustics.setting import SceneSettings
 from asn_sim.dsp.arrays import Real
-from asn_sim.evaluation.results import Row, TrialDetails
-from asn_sim.network.orders import Failure
-from asn_sim.study.trials import Trial
+from asn_sim.statistics.record import Row, TrialDetails
+from asn_sim.trial.orders import Failure
+from asn_sim.trial.planned import Trial
 
 
 @dataclass(frozen=True)

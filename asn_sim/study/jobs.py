@@ -8,9 +8,9 @@ from itertools import groupby
 from asn_sim.acoustics.emissions import read_emissions
 from asn_sim.backends.interface import Work
 from asn_sim.dsp.settings import WpeSettings
-from asn_sim.study.estimates import scene_bytes
-from asn_sim.study.plan import Plan, PlannedScene
-from asn_sim.study.trials import Trial
+from asn_sim.planning.estimates import scene_bytes
+from asn_sim.planning.plan import Plan, PlannedScene
+from asn_sim.trial.planned import Trial
 
 MEMORY_STEP = 128 << 20  # Ray schedules fastest when its tasks ask for few different amounts
 

@@ -7,11 +7,11 @@ from contextlib import closing
 from typing import Any
 
 from asn_sim.backends.interface import Backend, Ended
-from asn_sim.network.orders import Failure, overrun_cause
-from asn_sim.strategies.time_limit import GRACE_SECONDS
+from asn_sim.plugins.time_limit import GRACE_SECONDS
 from asn_sim.study.events import Finished, Ready, Rendered, failed
 from asn_sim.study.jobs import SceneJob
-from asn_sim.study.trials import Trial
+from asn_sim.trial.orders import Failure, overrun_cause
+from asn_sim.trial.planned import Trial
 
 ATTEMPTS = 3
 

@@ -9,11 +9,11 @@ from threadpoolctl import threadpool_limits
 from asn_sim.acoustics.scene import Scene, render
 from asn_sim.acoustics.setting import Emission, SceneSettings
 from asn_sim.backends.interface import Connect
-from asn_sim.network.orders import Failure, Secrets
 from asn_sim.network.settings import Deployment, Processing
 from asn_sim.study.events import Finished, Ready, Rendered, failed
-from asn_sim.study.scoring import Scorer
-from asn_sim.study.trials import Trial
+from asn_sim.trial.orders import Failure, Secrets
+from asn_sim.trial.planned import Trial
+from asn_sim.trial.scoring import Scorer
 
 
 @dataclass(frozen=True)

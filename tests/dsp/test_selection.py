@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from asn_sim.dsp import WpeSettings, group_norms, residuals, sparsity
-from asn_sim.dsp.completion import completed_group_norms, reference_weights
+from asn_sim.dsp import WpeSettings, group_norms
 from asn_sim.dsp.covariances import own_covariances
-from asn_sim.dsp.residuals import Residuals, all_subsets, beam_search, best_subsets
+from asn_sim.dsp.fast import residuals, sparsity
+from asn_sim.dsp.fast.completion import completed_group_norms, reference_weights
+from asn_sim.dsp.fast.residuals import Residuals, all_subsets, beam_search, best_subsets
 from tests.dsp import literal
 from tests.dsp.literal import error, reverberant
 

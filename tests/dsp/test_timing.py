@@ -6,8 +6,8 @@ import soundfile
 from scipy.io import loadmat
 from scipy.signal import fftconvolve, resample_poly
 
-from asn_sim.acoustics.room import Room
-from asn_sim.acoustics.simulation import simulate
+from asn_sim.acoustics.rooms.room import Room
+from asn_sim.acoustics.rooms.simulation import simulate
 from asn_sim.acoustics.speech import bundled_speech, join_speech
 from asn_sim.dsp.delays import estimate_delay, speech_start
 from asn_sim.dsp.drift import add_drift, estimate_drift, undo_drift

@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asn_sim.dsp import WpeSettings, dereverberation, group_norms, subset_costs, wpe
-from asn_sim.dsp.dereverberation import run_subsets, run_wpe
-from asn_sim.dsp.threads import using_threads
+from asn_sim.dsp import WpeSettings, group_norms, subset_costs, wpe
+from asn_sim.dsp.fast import dereverberation
+from asn_sim.dsp.fast.dereverberation import run_subsets, run_wpe
+from asn_sim.dsp.fast.threads import using_threads
 from tests.dsp import literal
 from tests.dsp.literal import error, reverberant
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve
 
-from asn_sim.acoustics.room import Room
-from asn_sim.acoustics.simulation import simulate
+from asn_sim.acoustics.rooms.room import Room
+from asn_sim.acoustics.rooms.simulation import simulate
 from asn_sim.acoustics.speech import bundled_speech, join_speech
 
 

@@ -6,7 +6,7 @@ import pytest
 from asn_sim.report.build import write_report
 from asn_sim.report.overview import Overview
 from asn_sim.report.page import render
-from tests.evaluation.made_up import fail, record, study
+from tests.statistics.made_up import fail, record, study
 
 OFFLINE = [
     "--disable-background-networking",

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from asn_sim.report.files import replacing, safe_name
+from asn_sim.files import replacing, safe_name
 from asn_sim.report.latex import escape
 from asn_sim.report.tables import cell, write_tables
-from tests.evaluation.made_up import ALL, fail, record, row, study, usual
+from tests.statistics.made_up import ALL, fail, record, row, study, usual
 
 
 def read(path):

@@ -5,8 +5,8 @@ import pytest
 import soundfile
 
 from asn_sim.acoustics.speech import bundled_speech
+from asn_sim.planning.planner import make_plan
 from asn_sim.scenario.loading import command_line_overrides
-from asn_sim.study.planning import make_plan
 from tests import tiny
 from tests.tiny import TINY
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 from asn_sim import InputError
 from tests import tiny
-from tests.evaluation.made_up import ALL, fail, study, usual
+from tests.statistics.made_up import ALL, fail, study, usual
 
 SCRIPT = runpy.run_path(str(tiny.ROOT / "scripts" / "paper_claims.py"))
 FACTORS = [1e-3, 1e-2, 1]

@@ -6,8 +6,9 @@ import pytest
 from filelock import FileLock
 
 import asn_sim
-from asn_sim.study import driver, journal
-from asn_sim.study.folder import LOCK
+from asn_sim.store import journal
+from asn_sim.store.folder import LOCK
+from asn_sim.study import driver
 from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -134,7 +135,7 @@ def test_a_line_that_does_not_fit_is_taken_back(tmp_path):
 
     journal.append(tmp_path / "log", [{"a": 1}])
     program = (
-        "import resource, sys, pathlib; from asn_sim.study.journal import append;"
+        "import resource, sys, pathlib; from asn_sim.store.journal import append;"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (50, 50));"
         "append(pathlib.Path(sys.argv[1]), [{'a': 'x' * 99}])"
     )
@@ -170,7 +171,7 @@ def test_audio_is_kept_for_a_few_scenes_under_safe_names(tmp_path):
 
 
 def test_without_pesq_the_other_metrics_are_computed(tmp_path, monkeypatch):
-    monkeypatch.setattr("asn_sim.study.planning.pesq_installed", lambda: False)
+    monkeypatch.setattr("asn_sim.planning.planner.pesq_installed", lambda: False)
     (row,) = tiny.run(tmp_path, metrics=["pesq", "estoi"])
     assert (
         row["pesq"] is row["pesq_gain"] is None

@@ -6,11 +6,11 @@ from itertools import groupby
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from asn_sim.evaluation.summary import Comparison, Summary
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import name, sentences, title
+from asn_sim.statistics.summary import Comparison, Summary
 
 MOST_ROWS = 36
 

@@ -12,11 +12,11 @@ from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 
 from asn_sim.dsp.arrays import Point, Real
-from asn_sim.evaluation.results import Record, Row, SceneDetails
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import BLUE, GREY, INK, RED, Chart, Look
 from asn_sim.report.overview import Example, Overview
 from asn_sim.report.wording import plain, sentences
+from asn_sim.statistics.record import Record, Row, SceneDetails
 
 MOST_NAMES = 30
 MOST_CHOSEN_NAMES = 10

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 
 from asn_sim.dsp.arrays import Real
-from asn_sim.evaluation.outcomes import Variant, succeeded
-from asn_sim.evaluation.results import Record, Row
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart, Look
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import name, number, plain, scene_name, sentences
+from asn_sim.statistics.outcomes import Variant, succeeded
+from asn_sim.statistics.record import Record, Row
 
 MOST_PANELS = 6
 MOST_MICROPHONES = 20

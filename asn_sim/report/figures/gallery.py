@@ -6,10 +6,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from asn_sim.files import replacing, safe_name, write_text
 from asn_sim.report.figures import differences, floor_plan, frequency, quality, sweeps, traffic
 from asn_sim.report.figures.spectrograms import spectrograms
 from asn_sim.report.figures.style import paper_style
-from asn_sim.report.files import replacing, safe_name, write_text
 from asn_sim.report.overview import Overview
 
 DOTS_PER_INCH = 200

@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from asn_sim.evaluation.outcomes import TRAFFIC, Variant
-from asn_sim.evaluation.summary import Summary
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import k_text, sentences, title
+from asn_sim.statistics.outcomes import TRAFFIC, Variant
+from asn_sim.statistics.summary import Summary
 
 Series = dict[Variant, list[Summary]]
 

@@ -15,10 +15,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from asn_sim.evaluation.intervals import FEWEST_CLUSTERS, Estimate
-from asn_sim.evaluation.outcomes import Variant
 from asn_sim.report.overview import ON_FEATURED, Overview
 from asn_sim.report.wording import name, plain, sentences
+from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
+from asn_sim.statistics.outcomes import Variant
 
 Look = dict[str, Any]
 """Keyword arguments that style a line."""

@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from asn_sim.evaluation.outcomes import TRAFFIC, Variant, hashable
-from asn_sim.evaluation.summary import Summary
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import listed, number, plain, sentences, title, value_text
+from asn_sim.statistics.outcomes import TRAFFIC, Variant, hashable
+from asn_sim.statistics.summary import Summary
 
 MOST_TICKS = 8
 MOST_HEAT_MAPS = 6

@@ -11,12 +11,12 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from asn_sim.dsp.arrays import Real
-from asn_sim.evaluation.outcomes import STEPS
-from asn_sim.evaluation.results import Traffic
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import plain, sentences
+from asn_sim.statistics.outcomes import STEPS
+from asn_sim.statistics.record import Traffic
 
 MOST_PANELS = 12
 MOST_NAMES = 16

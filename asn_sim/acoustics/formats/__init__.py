@@ -1,1 +1,0 @@
-"""File formats that hold measured impulse responses."""

@@ -1,0 +1,1 @@
+"""Measured impulse responses, in the file formats that people have them in."""

@@ -1,0 +1,137 @@
+"""Measured impulse responses, from files as people have them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from asn_sim.acoustics.audio import check_file, open_audio, read_samples, resample
+from asn_sim.acoustics.measured.matlab import open_matlab
+from asn_sim.acoustics.measured.npy import open_npy, open_npz
+from asn_sim.acoustics.measured.sofa import open_sofa
+from asn_sim.acoustics.measured.stored import (
+    MAX_CHANNELS,
+    MAX_SECONDS,
+    Contents,
+    Stored,
+    check_size,
+)
+from asn_sim.acoustics.measured.variables import find_responses
+from asn_sim.acoustics.responses import Responses, first_arrival, median_t60
+from asn_sim.dsp.arrays import Real
+from asn_sim.errors import InputError
+
+DIRECT_SECONDS = 0.0025
+"""The direct path of a measured response ends so long after its first arrival."""
+
+_WITH_VARIABLES = {".mat": open_matlab, ".npy": open_npy, ".npz": open_npz}
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One file's responses, as they were measured. Only SOFA files give positions."""
+
+    channels: Real  # (channel, sample)
+    sample_rate: int
+    receivers: Real | None = None  # (channel, 3), in metres
+    source: Real | None = None  # (3,)
+
+
+def read_responses(
+    path: Path | str,
+    *,
+    sample_rate: int | None = None,
+    variable: str | None = None,
+    measurement: int | None = None,
+) -> Measured:
+    """Read an audio, MATLAB, NumPy or SOFA file.
+
+    `sample_rate` serves where the file states none, and must agree where it does. `variable`
+    picks among several arrays, and `measurement`, from 1, among a SOFA file's measurements.
+    """
+    path = Path(path)
+    check_file(path)
+    try:
+        with _open(path, variable, measurement) as contents:
+            rate = _agree_on_rate(path, contents.rates, sample_rate)
+            _check_shape(path, contents.responses.shape, rate)
+            channels = np.ascontiguousarray(contents.responses.read(), dtype=np.float64)
+    except (InputError, ImportError):
+        raise
+    except Exception as error:  # each library has its own errors for damage, and lists none
+        raise InputError(
+            f"{path} is cut off, damaged or no {path.suffix} file ({error}); "
+            "copy or export it again"
+        ) from error
+    if not np.isfinite(channels).all():
+        raise InputError(f"{path} holds NaN or infinite values; export it again")
+    if not channels.any():
+        raise InputError(f"{path} is silent, so its microphones get no sound; use another file")
+    return Measured(channels, rate, contents.receivers, contents.source)
+
+
+def measured_responses(channels: Sequence[tuple[Real, int]], sample_rate: int) -> Responses:
+    """Bring (response, its rate) pairs to one rate and length. Delays and levels stay."""
+    # A response is a filter: with fewer taps, each must weigh more for the same gain.
+    rows = [resample(row, rate, sample_rate) * (rate / sample_rate) for row, rate in channels]
+    length = max(len(row) for row in rows)
+    full = np.array([np.pad(row, (0, length - len(row))) for row in rows])
+    arrivals = np.array([first_arrival(row) / rate for row, rate in channels])
+    ends = np.round((arrivals + DIRECT_SECONDS) * sample_rate)
+    direct = np.where(np.arange(length) <= ends[:, None], full, 0)
+    return Responses(full, direct, arrivals, median_t60(full, sample_rate))
+
+
+@contextmanager
+def _open(path: Path, variable: str | None, measurement: int | None) -> Iterator[Contents]:
+    ending = path.suffix.lower()
+    if ending == ".sofa":
+        with open_sofa(path, measurement) as contents:
+            yield contents
+    elif measurement not in (None, 1):
+        raise InputError(f"{path} is no SOFA file and holds one measurement; remove `measurement`")
+    elif ending in _WITH_VARIABLES:
+        with _WITH_VARIABLES[ending](path) as variables:
+            yield find_responses(path, variables, None if ending == ".npy" else variable)
+    else:
+        with open_audio(path) as file:
+            shape = (file.channels, file.frames)
+            yield Contents(
+                Stored(shape, lambda: read_samples(file, 0, shape[1])), (file.samplerate,)
+            )
+
+
+def _agree_on_rate(path: Path, in_file: tuple[float, ...], stated: int | None) -> int:
+    rates = sorted(set(in_file))
+    listed = " and ".join(f"{rate:g}" for rate in rates)
+    if stated is not None:
+        if rates and not np.isclose(rates, stated, rtol=0, atol=0.5).any():
+            raise InputError(
+                f"{path} has a sample rate of {listed} Hz, but rirs.sample_rate is {stated}; "
+                "correct or remove rirs.sample_rate"
+            )
+        return stated
+    if not rates:
+        raise InputError(f"{path} does not state its sample rate; give it in rirs.sample_rate")
+    if len(rates) > 1:
+        raise InputError(f"{path} states the rates {listed} Hz; choose one in rirs.sample_rate")
+    if not 1000 <= rates[0] <= 1e6:
+        raise InputError(f"{path} states a sample rate of {listed} Hz; save it with one in hertz")
+    return round(rates[0])
+
+
+def _check_shape(path: Path, shape: tuple[int, ...], rate: int) -> None:
+    check_size(path, shape)
+    channels, samples = shape
+    if channels > MAX_CHANNELS:
+        raise InputError(
+            f"{path} has {channels} channels, and the limit is {MAX_CHANNELS}; "
+            "save only those that you need"
+        )
+    if samples > MAX_SECONDS * rate:
+        raise InputError(
+            f"{path} lasts {samples / rate:.0f} s at {rate} Hz, and a response may last "
+            f"{MAX_SECONDS} s; check that it is one, and check rirs.sample_rate"
+        )

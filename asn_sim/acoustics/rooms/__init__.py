@@ -1,0 +1,1 @@
+"""Simulated rooms: from a floor plan to impulse responses, by image sources."""

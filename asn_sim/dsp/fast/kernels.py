@@ -1,0 +1,160 @@
+"""The compiled inner loops, on arrays in the layout of `lanes`. Most are built on `four_dots`.
+
+`signal` holds the microphones one after another, each `length` long and padded so that the
+paper's convolution matrix is X[n, m * taps + j] = signal[m * length + n + j]. Matrices are flat,
+row after row. Kernels work on four rows at once, so callers leave SPARE entries or rows after the
+end of each array; what is computed from those is dropped.
+"""
+
+from typing import Any
+
+from numba import njit
+
+from asn_sim.dsp.arrays import Real
+from asn_sim.dsp.fast.lanes import (
+    conjugate,
+    load,
+    maximum,
+    multiply_add,
+    real,
+    sqrt,
+    store,
+    zero_like,
+)
+
+SPARE = 4
+
+kernel = njit(cache=True, nogil=True, error_model="numpy")
+inlined = njit(forceinline=True)
+
+
+@inlined
+def four_dots(
+    rows: Real, start: int, stride: int, vector: Real, first: int, count: int, conjugated: bool
+) -> Any:
+    """For i < 4, the sum over t < count of rows[start + i * stride + t] * vector[first + t]."""
+    a = b = c = d = zero_like(load(vector, first))
+    for t in range(count):
+        value = load(vector, first + t)
+        if conjugated:
+            value = conjugate(value)
+        a = multiply_add(load(rows, start + t), value, a)
+        b = multiply_add(load(rows, start + t + stride), value, b)
+        c = multiply_add(load(rows, start + t + 2 * stride), value, c)
+        d = multiply_add(load(rows, start + t + 3 * stride), value, d)
+    return a, b, c, d
+
+
+@kernel
+def predict(signal: Real, length: int, taps: int, filters: Real, out: Real) -> None:
+    """out = X g. The length of `out` is a multiple of four."""
+    for n in range(len(out)):
+        store(out, n, zero_like(load(out, n)))
+    for m in range(len(filters) // taps):
+        for n in range(0, len(out), 4):
+            dots = four_dots(signal, m * length + n, 1, filters, m * taps, taps, False)
+            for i in range(4):
+                store(out, n + i, load(out, n + i) + dots[i])
+
+
+@kernel
+def project(signal: Real, length: int, taps: int, weights: Real, target: Real, out: Real) -> None:
+    """out = X^H W target, and `target` becomes W target."""
+    for n in range(len(target)):
+        store(target, n, load(target, n) * load(weights, n))
+    for m in range(len(out) // taps):
+        for j in range(0, taps, 4):
+            dots = four_dots(signal, m * length + j, 1, target, 0, len(target), True)
+            for i in range(min(4, taps - j)):
+                store(out, m * taps + j + i, conjugate(dots[i]))
+
+
+@kernel
+def solve(matrix: Real, vector: Real, out: Real) -> None:
+    """out = A^-1 b by Cholesky's A = L L^H, in place. A lane where that fails gets NaN.
+
+    b^H joins A as a last row, so the factorisation turns it into (L^-1 b)^H on its way.
+    """
+    order = len(vector)
+    for j in range(order):
+        store(matrix, order * order + j, conjugate(load(vector, j)))
+    for top in range(0, order + 1, 4):
+        for j in range(min(top + 4, order)):
+            dots = four_dots(matrix, top * order, order, matrix, j * order, j, True)
+            pivot = real(load(matrix, j * order + j))
+            scale = 1 / (sqrt(pivot - real(dots[j - top])) if j >= top else pivot)
+            for i in range(max(j - top, 0), min(4, order + 1 - top)):
+                at = (top + i) * order + j
+                store(matrix, at, (load(matrix, at) - dots[i]) * scale)
+    for j in range(order):
+        store(out, j, conjugate(load(matrix, order * order + j)))
+    for j in range(order - 1, -1, -1):
+        value = load(out, j) / real(load(matrix, j * order + j))
+        store(out, j, value)
+        negative = value * -1
+        for i in range(j):
+            entry = conjugate(load(matrix, j * order + i))
+            store(out, i, multiply_add(entry, negative, load(out, i)))
+
+
+@kernel
+def mirror(matrix: Real, order: int) -> None:
+    """Complete a Hermitian matrix from its lower triangle."""
+    for i in range(order):
+        for j in range(i):
+            store(matrix, j * order + i, conjugate(load(matrix, i * order + j)))
+
+
+@kernel
+def multiply(matrix: Real, vector: Real, out: Real) -> None:
+    """out = A vector."""
+    order = len(vector)
+    for top in range(0, order, 4):
+        dots = four_dots(matrix, top * order, order, vector, 0, order, False)
+        for i in range(min(4, order - top)):
+            store(out, top + i, dots[i])
+
+
+@kernel
+def lanczos_step(vector: Real, previous: Real, product: Real, entries: Real) -> None:
+    """Given `product` (A v), `previous` becomes the next vector.
+
+    `entries` are those of the tridiagonal matrix: on its diagonal and below, a step further on.
+    """
+    along = power = zero_like(load(vector, 0))
+    for i in range(len(vector)):
+        along = multiply_add(conjugate(load(vector, i)), load(product, i), along)
+    diagonal, below = real(along), load(entries, 1)
+    for i in range(len(vector)):
+        rest = load(product, i) - load(vector, i) * diagonal - load(previous, i) * below
+        store(previous, i, rest)
+        power = multiply_add(conjugate(rest), rest, power)
+    below = sqrt(real(power))
+    scale = maximum(below / real(power), 0)  # 0 / 0, once the vectors span all that A reaches
+    for i in range(len(vector)):
+        store(previous, i, load(previous, i) * scale)
+    store(entries, 0, diagonal)
+    store(entries, 1, below)
+
+
+@kernel
+def fista_step(
+    filters: Real, ahead: Real, product: Real, vector: Real, taps: int, sizes: Real, momentum: float
+) -> None:
+    """One step of Algorithm 1, given `ahead` (y), `product` (A y) and `sizes` (alpha, lambda).
+
+    z = y - alpha (A y - b);  g[m] = max(1 - alpha lambda / |z[m]|, 0) z[m], but g[0] = z[0];
+    and for the next step, y = g + momentum (g - previous g).
+    """
+    step = load(sizes, 0)
+    for first in range(0, len(filters), taps):
+        power = zero_like(load(ahead, 0))
+        for i in range(first, first + taps):
+            z = load(ahead, i) - (load(product, i) - load(vector, i)) * step
+            store(ahead, i, z)
+            power = multiply_add(conjugate(z), z, power)
+        kept = maximum(1 - step * load(sizes, 1) / sqrt(real(power)), 0)
+        for i in range(first, first + taps):
+            new = load(ahead, i) * kept if first else load(ahead, i)
+            store(ahead, i, new + (new - load(filters, i)) * momentum)
+            store(filters, i, new)

@@ -1,0 +1,1 @@
+"""The metrics, one in each file, and what they share."""

@@ -1,0 +1,13 @@
+"""Selection by level."""
+
+import numpy as np
+
+from asn_sim.dsp.arrays import Indices
+from asn_sim.plugins.interface import Network, strategy
+
+
+@strategy
+def loudest(network: Network) -> Indices:
+    """Prefer the microphones with the highest RMS level."""
+    levels = network.statistic(lambda audio, sample_rate: np.sqrt(np.mean(audio**2)))
+    return np.argsort(-levels, kind="stable")

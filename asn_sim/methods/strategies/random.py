@@ -1,0 +1,15 @@
+"""Chance, the usual baseline."""
+
+import numpy as np
+
+from asn_sim.dsp.arrays import Indices
+from asn_sim.plugins.interface import Network, strategy
+
+
+@strategy
+def random(network: Network, rng: np.random.Generator, per_frequency: bool) -> Indices:
+    """Rank at random. Set `draws` to steady its mean."""
+    microphones = np.arange(len(network.microphones))
+    if per_frequency:
+        return rng.permuted(np.tile(microphones, (len(network.frequencies), 1)), axis=1)
+    return rng.permutation(microphones)

@@ -1,0 +1,1 @@
+"""How bytes get from one device to another: messages, codecs, packets and loss."""

@@ -1,0 +1,1 @@
+"""From a scenario to planned trials: checks, limits, hashes and estimates."""

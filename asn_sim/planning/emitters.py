@@ -1,0 +1,85 @@
+"""Ties a talker or an interferer to the microphones: by its place, or by measured files."""
+
+import math
+from functools import lru_cache
+
+from asn_sim.acoustics.rooms.beams import unreachable
+from asn_sim.acoustics.rooms.room import Room
+from asn_sim.acoustics.setting import Channel
+from asn_sim.dsp.arrays import Point
+from asn_sim.errors import InputError
+from asn_sim.planning.inputs import Inputs, ResponseFile
+from asn_sim.planning.microphones import Mounted
+from asn_sim.scenario import schema
+from asn_sim.scenario.files import filled_in
+from asn_sim.scenario.keys import Key
+from asn_sim.scenario.layouts import Placed
+from asn_sim.scenario.problems import Problems
+
+NEAREST_METRES = 0.01
+
+
+def check_inside(
+    room: Room, name: str, position: Point | None, at: Placed, problems: Problems
+) -> bool:
+    key: Key = (*at.key, "position") if at.entry else at.key
+    if position is None:
+        problems.error(key, f"{name} needs a position in a simulated room")
+    elif not _contains(room, position):
+        point = ", ".join(f"{value:g}" for value in position)
+        problems.obstacle(key, f"{name} at ({point}) is outside the room ({room.bounds})")
+    else:
+        return True
+    return False
+
+
+def check_heard(room: Room, source: Placed, mounted: list[Mounted], problems: Problems) -> None:
+    """All positions are inside the room."""
+    positions = tuple(each.microphone.position or (0, 0, 0) for each in mounted)
+    assert source.position is not None
+    for each, position in zip(mounted, positions, strict=True):
+        if math.dist(position, source.position) < NEAREST_METRES:
+            problems.obstacle(
+                source.key,
+                f"{source.name} is within 1 cm of the microphone {each.microphone.name}; "
+                f"move one of them (the room has {room.bounds})",
+            )
+    for index in () if room.is_box else _unreachable(room, source.position, positions):
+        name = mounted[index].microphone.name
+        problems.obstacle(mounted[index].node.key, f"{name} gets no sound from {source.name}")
+
+
+def measured_channels(
+    rirs: schema.Rirs, source: Placed, mounted: list[Mounted], inputs: Inputs, problems: Problems
+) -> list[tuple[Channel, ResponseFile]]:
+    """Each microphone's response to this source; fewer after a problem."""
+    measurement, found = getattr(source.entry, "measurement", None), []
+    own_files = "{microphone}" in rirs.files
+    for each in mounted:
+        name = each.microphone.name
+        with problems.at(("rirs", "files")):
+            path = filled_in(rirs.files, source.name, name)
+            if rirs.origin and not path.exists():
+                missing = path if path.parent.exists() else path.parent
+                raise InputError(f"{missing} is missing; get the files from {rirs.origin}")
+            file = inputs.responses(path, rirs.sample_rate, rirs.variable, measurement)
+            index = 0 if own_files and not each.channel_stated else each.channel
+            count = len(file.arrivals)
+            if own_files and count > 1 and not each.channel_stated:
+                problems.error(
+                    each.node.key, f"{path} has {count} channels; pick one with `channel`"
+                )
+            elif index >= count:
+                message = f"{name} takes channel {index + 1}, and {path} has only {count}"
+                problems.error(each.node.key, message)
+            elif file.arrivals[index] is None:
+                message = f"{name} gets no sound from {source.name}: channel {index + 1} of {path}"
+                problems.error(each.node.key, f"{message} is silent")
+            else:
+                channel = Channel(file.file, index, file.sample_rate, rirs.variable, measurement)
+                found.append((channel, file))
+    return found
+
+
+_contains = lru_cache(maxsize=4096)(Room.contains)
+_unreachable = lru_cache(maxsize=256)(unreachable)

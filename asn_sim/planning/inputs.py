@@ -1,0 +1,145 @@
+"""Looks into each input file once, before any work: its hash, its shape and its faults."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from asn_sim.acoustics.audio import open_audio, read_samples
+from asn_sim.acoustics.measured.reading import read_responses
+from asn_sim.acoustics.responses import first_arrival, median_t60
+from asn_sim.acoustics.setting import InputFile
+from asn_sim.acoustics.speech import bundled_speech
+from asn_sim.dsp.arrays import Point
+from asn_sim.errors import InputError
+from asn_sim.scenario.files import matching_files
+from asn_sim.scenario.values import BUNDLED
+
+Value = TypeVar("Value")
+
+PIECE_SAMPLES = 1 << 20
+
+
+@dataclass(frozen=True)
+class ResponseFile:
+    """What was understood of a file of measured responses."""
+
+    file: InputFile
+    sample_rate: int
+    seconds: float
+    t60: float | None
+    arrivals: list[float | None]  # in seconds, for each channel; None where it is silent
+    receivers: list[Point] | None
+    source: Point | None
+
+
+class Inputs:
+    """Each method raises InputError for a bad file, the same one every time."""
+
+    def __init__(self) -> None:
+        self.hashes: dict[Path, str] = {}
+        self.response_files: list[ResponseFile] = []
+        self.notes: list[str] = []
+        self._known: dict[Hashable, Any] = {}
+
+    def audio(
+        self, patterns: tuple[str, ...], turn: int, seconds: float, further: float
+    ) -> tuple[InputFile, ...]:
+        """The files that fill so many seconds, from file `turn` of the sorted ones on.
+
+        `further` moves that start on by a share of all the files.
+        """
+        files = self._once(patterns, lambda: _sorted_files(patterns))
+        first = (turn + int(further * len(files))) % len(files)
+        return self._once((patterns, first, seconds), lambda: self._fill(files, first, seconds))
+
+    def responses(
+        self, path: Path, sample_rate: int | None, variable: str | None, measurement: int | None
+    ) -> ResponseFile:
+        def read() -> ResponseFile:
+            measured = read_responses(
+                path, sample_rate=sample_rate, variable=variable, measurement=measurement
+            )
+            channels, rate = measured.channels, measured.sample_rate
+            receivers, source = measured.receivers, measured.source
+            found = ResponseFile(
+                file=self._hashed(path),
+                sample_rate=rate,
+                seconds=channels.shape[1] / rate,
+                t60=median_t60(channels, rate),
+                arrivals=[first_arrival(each) / rate if each.any() else None for each in channels],
+                receivers=None if receivers is None else list(map(tuple, receivers.tolist())),
+                source=None if source is None else tuple(source.tolist()),
+            )
+            self.response_files.append(found)
+            return found
+
+        return self._once((path, sample_rate, variable, measurement), read)
+
+    def _fill(self, files: list[Path], first: int, seconds: float) -> tuple[InputFile, ...]:
+        used: list[InputFile] = []
+        problems: list[str] = []
+        filled = 0.0
+        for path in [*files[first:], *files[:first]]:
+            if filled >= seconds + 0.01:  # resampling may round each file down
+                break
+            try:
+                onset, length = self._once(path, partial(self._onset_and_length, path))
+                if not used and onset >= seconds:
+                    raise InputError(
+                        f"{path} is silent for its first {onset:.3g} s, and only {seconds:g} s "
+                        "are used; trim its start, or raise speech.seconds"
+                    )
+                filled += length
+                used.append(self._hashed(path))
+            except InputError as error:
+                problems += error.problems
+        if problems:
+            raise InputError(*problems)
+        return tuple(used)
+
+    def _onset_and_length(self, path: Path) -> tuple[float, float]:
+        """In seconds. The file is read in pieces, which finds NaN and a cut-off end."""
+        onset = math.inf
+        with open_audio(path) as file:
+            for start in range(0, file.frames, PIECE_SAMPLES):
+                piece = read_samples(file, start, min(start + PIECE_SAMPLES, file.frames))
+                if onset == math.inf and (changes := np.diff(piece.mean(axis=0)) != 0).any():
+                    onset = (start + int(changes.argmax())) / file.samplerate
+            if file.channels > 1:
+                self.notes.append(f"{path} has {file.channels} channels, which are mixed down")
+            if onset == math.inf:
+                raise InputError(f"{path} is silent; a scene needs some seconds of sound from it")
+            return onset, file.frames / file.samplerate
+
+    def _hashed(self, path: Path) -> InputFile:
+        if path not in self.hashes:
+            self.hashes[path] = InputFile.of(path).sha256
+        return InputFile(path, self.hashes[path])
+
+    def _once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        if key not in self._known:
+            try:
+                self._known[key] = compute()
+            except InputError as error:
+                self._known[key] = error
+        if isinstance(self._known[key], InputError):
+            raise InputError(*self._known[key].problems)
+        return self._known[key]
+
+
+def _sorted_files(patterns: tuple[str, ...]) -> list[Path]:
+    files: set[Path] = set()
+    problems: list[str] = []
+    for pattern in patterns:
+        try:
+            files |= set(bundled_speech() if pattern == BUNDLED else matching_files(pattern))
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*problems)
+    return sorted(files, key=str)

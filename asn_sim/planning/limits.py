@@ -1,0 +1,101 @@
+"""Refuses what is too large, before anything is allocated for it."""
+
+import math
+from collections.abc import Sequence
+
+from asn_sim.acoustics.setting import SceneSettings
+from asn_sim.errors import InputError
+from asn_sim.planning.entries import Entry
+from asn_sim.planning.estimates import scene_bytes
+from asn_sim.planning.settled import owner_of
+from asn_sim.scenario import schema
+from asn_sim.scenario.layouts import count_points
+from asn_sim.scenario.problems import Problems
+from asn_sim.scenario.sweep import Axis, count_combinations
+from asn_sim.trial.planned import Trial
+
+DEFAULT_K = 4
+
+
+def check_study_size(scenario: schema.Scenario, axes: Sequence[Axis], problems: Problems) -> None:
+    """A first bound on the number of trials, from the sweep alone."""
+    variants = 0
+    for entry in scenario.strategies:
+        label = entry.known_as
+        variants += count_combinations(
+            [
+                axis
+                for axis in axes
+                if not axis.of_strategies or any(owner_of(k, scenario) == label for k in axis.keys)
+            ]
+        )
+    _refuse_above_limit(variants * scenario.repeats, scenario, bool(axes), problems)
+
+
+def check_trial_count(
+    scenario: schema.Scenario,
+    entries: Sequence[Entry],
+    axes: Sequence[Axis],
+    planned: int,
+    problems: Problems,
+) -> None:
+    """The count with `planned` trials so far, or as it would be if all combinations were alike."""
+    sizes = len(set(scenario.k or [DEFAULT_K]))
+    in_scene = sum((each.draws or 1) * (1 if each.listing.keeps_all else sizes) for each in entries)
+    own = count_points(scenario.sources) * scenario.repeats * max(in_scene, 1)
+    alike = not any(key.startswith(("sources", "strategies")) for axis in axes for key in axis.keys)
+    count = own * count_combinations(axes) if alike else planned + own
+    _refuse_above_limit(count, scenario, bool(axes), problems)
+
+
+def subset_sizes(scenario: schema.Scenario, microphones: int, problems: Problems) -> list[int]:
+    sizes = list(dict.fromkeys(scenario.k or [min(DEFAULT_K, microphones)]))
+    for k in sizes:
+        if k > microphones > 0:
+            problems.obstacle(("k",), f"k = {k} is above the number of microphones, {microphones}")
+    return [k for k in sizes if 1 <= k <= microphones]
+
+
+def sizes_for(
+    entry: Entry, sizes: list[int], microphones: int, problems: Problems
+) -> list[int | None]:
+    if entry.listing.keeps_all:
+        return [None]
+    kept: list[int | None] = []
+    for k in sizes:
+        subsets = math.comb(microphones - 1, k - 1)
+        if entry.listing.name == "exhaustive" and subsets > entry.limits.subsets:
+            count = f"{subsets:,}" if subsets < 10**15 else f"10^{len(str(subsets)) - 1} or more"
+            problems.obstacle(
+                ("k",),
+                f"exhaustive search at k = {k} has {count} subsets, over the limit of "
+                f"{entry.limits.subsets:,}; use shortlist, or raise limits.subsets",
+            )
+        else:
+            kept.append(k)
+    return kept
+
+
+def fits_memory(
+    scene: SceneSettings, trials: Sequence[Trial], memory_bytes: float, problems: Problems
+) -> bool:
+    needed = scene_bytes(scene, trials)
+    if needed > memory_bytes:
+        problems.obstacle(
+            ("speech", "seconds"),
+            f"a scene needs about {needed / 1e9:.1f} GB of memory, and there are "
+            f"{memory_bytes / 1e9:.1f} GB; use less speech or fewer microphones, "
+            "or select on a sketch",
+        )
+    return needed <= memory_bytes
+
+
+def _refuse_above_limit(
+    count: int, scenario: schema.Scenario, swept: bool, problems: Problems
+) -> None:
+    if count > scenario.limits.trials:
+        message = (
+            f"at least {count:,} trials are over the limit of {scenario.limits.trials:,}; "
+            "split the study, or raise limits.trials"
+        )
+        raise InputError(problems.line(("sweep" if swept else "repeats",), message))

@@ -1,0 +1,186 @@
+"""Turns a scenario file into a plan, or into every problem that it has."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from asn_sim.errors import InputError, suggest
+from asn_sim.methods.metrics.scores import pesq_installed
+from asn_sim.planning.entries import Entry, check_labels, plan_entry
+from asn_sim.planning.inputs import Inputs
+from asn_sim.planning.limits import (
+    check_study_size,
+    check_trial_count,
+    fits_memory,
+    sizes_for,
+    subset_sizes,
+)
+from asn_sim.planning.plan import Order, Plan
+from asn_sim.planning.processing import plan_processing
+from asn_sim.planning.scenes import plan_scenes
+from asn_sim.planning.settled import SettledScenario, owner_of
+from asn_sim.plugins.catalogue import Catalogue, find_strategies
+from asn_sim.scenario import schema
+from asn_sim.scenario.layouts import is_random
+from asn_sim.scenario.loading import Override, ScenarioFile, load_scenario
+from asn_sim.scenario.problems import Problems
+from asn_sim.scenario.sweep import (
+    Combination,
+    applied,
+    combinations,
+    is_strategy_key,
+)
+from asn_sim.scenario.validation import validate
+from asn_sim.trial.planned import Trial
+
+MOST_LISTED = 50  # problems, or skipped combinations
+
+Variant = tuple[Entry, Combination]
+"""A strategy at one combination of its own swept options."""
+
+
+def make_plan(scenario: str | Path, overrides: Sequence[Override], memory_bytes: float) -> Plan:
+    """Raises InputError with all that is wrong."""
+    return _Planner(load_scenario(scenario, overrides), memory_bytes).plan()
+
+
+class _Planner:
+    def __init__(self, source: ScenarioFile, memory_bytes: float) -> None:
+        self._source, self._memory_bytes = source, memory_bytes
+        self._general = [axis for axis in source.axes if not axis.of_strategies]
+        swept = [str(key) for axis in source.axes for key in axis.keys]
+        self._plan = Plan(source.file, SettledScenario(source.axes), Inputs(), swept)
+        self._catalogue: Catalogue | None = None
+        self._errors = dict.fromkeys(source.errors)
+        self._obstacles: dict[str, None] = {}
+        self._skipped: list[str] = []
+
+    def plan(self) -> Plan:
+        for combination in combinations(self._general):
+            problems = Problems(self._source.data, str(self._source.file))
+            try:
+                problems.data = applied(self._source.data, combination)
+                self._add(combination, problems)
+            except InputError as error:  # it holds for every combination
+                self._errors |= dict.fromkeys([*problems.errors, *error.problems])
+                break
+            self._errors |= dict.fromkeys(problems.errors)
+            self._obstacles |= dict.fromkeys(problems.obstacles)
+            self._skipped += [
+                self._skip_note(combination, each) for each in dict.fromkeys(problems.obstacles)
+            ]
+            if len(self._errors) > MOST_LISTED or (self._errors and len(self._skipped) > 1000):
+                break
+        plan, skippable = self._plan, bool(self._source.axes)
+        if self._errors or not plan.headings or (self._obstacles and not skippable):
+            shown = self._errors if plan.headings and skippable else self._errors | self._obstacles
+            raise InputError(*_shortened(list(shown), "problems"))
+        plan.notes += [
+            *_shortened(self._skipped, "skipped combinations"),
+            *_shortened(plan.inputs.notes, "files"),
+        ]
+        if len(plan.scored) < len(set(plan.scenario.metrics)):
+            plan.notes.append("PESQ is left out: it comes with the extra, asn-sim[pesq]")
+        labels = [entry.known_as for entry in plan.scenario.strategies]
+        report = plan.scenario.report
+        if report.baseline not in (*labels, schema.Report().baseline):
+            advice = suggest(report.baseline, labels)
+            plan.notes.append(f"the baseline '{report.baseline}' is no strategy's label; {advice}")
+        if plan.twins:
+            plan.notes.append(
+                f"{len(plan.twins):,} scenes repeat an earlier one exactly, so intervals count "
+                "them with it; give more speech files, noise or a random layout"
+            )
+        return plan
+
+    def _add(self, combination: Combination, problems: Problems) -> None:
+        plan, scenario = self._plan, validate(problems)
+        if scenario is None:
+            return
+        plan.scored = tuple(
+            sorted(m for m in set(scenario.metrics) if m != "pesq" or pesq_installed())
+        )
+        check_labels(scenario, problems)
+        check_study_size(scenario, self._source.axes, problems)
+        variants = list(self._variants(scenario, combination, problems))
+        entries = [entry for entry, _ in variants]
+        check_trial_count(scenario, entries, self._general, len(plan.headings), problems)
+        planned = plan_scenes(scenario, plan.inputs, self._memory_bytes, problems)
+        processing = plan_processing(scenario, planned.nodes, problems)
+        blocked = bool(problems)  # a k that cannot run leaves the others to do so
+        sizes = subset_sizes(scenario, planned.microphones, problems)
+        kept = [sizes_for(entry, sizes, planned.microphones, problems) for entry in entries]
+        if problems.errors:
+            return
+        plan.settled.learn(combination, scenario, None)
+        orders = [
+            Order(entry, self._swept((*combination, *own), scenario, entry), selector, k)
+            for (entry, own), own_sizes in zip(variants, kept, strict=True)
+            for selector in entry.selectors()
+            for k in own_sizes
+        ]
+        if blocked or not orders:
+            return
+        trials = [Trial("", processing, order.selector, order.k, False) for order in orders]
+        if fits_memory(planned.scenes[0], trials, self._memory_bytes, problems):
+            first = {entry.label: entry for entry in reversed(entries)}
+            plan.settled.settle(scenario, [first[e.known_as] for e in scenario.strategies], sizes)
+            plan.random_layout |= is_random(scenario.nodes) or is_random(scenario.sources)
+            plan.add(planned.scenes, processing, orders)
+
+    def _variants(
+        self, scenario: schema.Scenario, general: Combination, problems: Problems
+    ) -> Iterator[Variant]:
+        catalogue = self._strategies(scenario, problems)
+        own_axes = [axis for axis in self._source.axes if axis.of_strategies]
+        for axis in own_axes:  # raises for a label that is not there
+            applied(problems.data, ((axis, 0),))
+        for key in filter(is_strategy_key, self._plan.swept):
+            if owner_of(key, scenario) is None and not problems.errors:
+                problems.error(("sweep", key), "sweep a whole option, as strategies.LABEL.OPTION")
+        for index, written in enumerate(scenario.strategies):
+            label = written.known_as
+            axes = [a for a in own_axes if any(owner_of(key, scenario) == label for key in a.keys)]
+            for combination in combinations(axes):
+                own = Problems(applied(problems.data, combination), problems.file, problems.errors)
+                swept = validate(own) if combination else scenario
+                if swept is None or index >= len(swept.strategies):
+                    continue
+                if entry := plan_entry(swept, index, catalogue, own):
+                    self._plan.settled.learn((*general, *combination), swept, entry)
+                    yield entry, combination
+
+    def _strategies(self, scenario: schema.Scenario, problems: Problems) -> Catalogue:
+        if self._catalogue is None:
+            self._catalogue = find_strategies(map(Path, scenario.plugins))
+            for problem in self._catalogue.problems:
+                problems.error(("plugins",), problem)
+        return self._catalogue
+
+    def _swept(
+        self, combination: Combination, scenario: schema.Scenario, entry: Entry
+    ) -> dict[str, Any]:
+        """Every swept key's value for this strategy: null for another strategy's option."""
+        values, folder = dict.fromkeys(self._plan.swept), self._source.file.resolve().parent
+        for axis, row in combination:
+            for key in axis.keys:
+                if not is_strategy_key(key) or owner_of(key, scenario) == entry.label:
+                    values[str(key)] = self._plan.settled.value(axis, row, key, folder)
+        if "selection" in values:
+            values["selection"] = entry.selection
+        return values
+
+    def _skip_note(self, combination: Combination, obstacle: str) -> str:
+        folder = self._source.file.resolve().parent
+        values = ", ".join(
+            f"{key} = {self._plan.settled.value(axis, row, key, folder)}"
+            for axis, row in combination
+            for key in axis.keys
+        )
+        return f"skipped at {values}: {obstacle}" if values else f"skipped: {obstacle}"
+
+
+def _shortened(lines: list[str], what: str) -> list[str]:
+    lines = list(dict.fromkeys(lines))
+    rest = len(lines) - MOST_LISTED
+    return lines if rest <= 0 else [*lines[:MOST_LISTED], f"and {rest:,} more {what}"]

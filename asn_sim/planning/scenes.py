@@ -1,0 +1,166 @@
+"""From one combination of settings to its scenes, with every check that needs no rendering."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+from asn_sim.acoustics.rooms.limits import room_problems
+from asn_sim.acoustics.rooms.room import Room
+from asn_sim.acoustics.setting import Emitter, InputFile, Microphone, SceneSettings
+from asn_sim.planning.emitters import check_heard, check_inside, measured_channels
+from asn_sim.planning.inputs import Inputs
+from asn_sim.planning.microphones import Mounted, mount
+from asn_sim.scenario import schema
+from asn_sim.scenario.keys import Key
+from asn_sim.scenario.layouts import Placed, count_points, is_random, place, room_of
+from asn_sim.scenario.problems import Problems
+
+_room_problems = lru_cache(maxsize=256)(room_problems)
+
+
+@dataclass(frozen=True)
+class Scenes:
+    """`nodes` and `microphones` hold for all scenes, and are known even if a problem left none."""
+
+    nodes: list[Placed]
+    microphones: int
+    scenes: list[SceneSettings]
+
+
+def plan_scenes(
+    scenario: schema.Scenario, inputs: Inputs, memory_bytes: float, problems: Problems
+) -> Scenes:
+    room = None if scenario.room is None else room_of(scenario.room)
+    faults = [] if room is None else _room_problems(room, memory_bytes)
+    for key, message in faults:
+        # No value of another swept key would mend a misspelt material or a crossing wall.
+        report = problems.obstacle if key in ("t60", "absorption") else problems.error
+        report(("room", key), message)
+    if (count := _count_microphones(scenario)) > schema.MOST_MICROPHONES:
+        problems.obstacle(("nodes",), f"{count:,} microphones are over the limit of 1,024")
+    if count > schema.MOST_MICROPHONES or any(key == "corners" for key, _ in faults):
+        return Scenes([], 0, [])
+
+    planner, scenes = _Planner(scenario, room, not faults, inputs, problems), []
+    for repeat in range(scenario.repeats):
+        if repeat == 0 or is_random(scenario.nodes):
+            nodes = place(scenario, "nodes", room, repeat, problems)
+        if repeat == 0 or is_random(scenario.sources):
+            sources = place(scenario, "sources", room, repeat, problems)
+        mounted = mount(scenario, nodes, repeat, problems)
+        if len(mounted) > schema.MOST_MICROPHONES:
+            problems.obstacle(
+                ("nodes",), f"{len(mounted):,} microphones are over the limit of 1,024"
+            )
+            return Scenes([], 0, [])
+        scenes += planner.scenes(mounted, sources, repeat)
+        if problems:
+            return Scenes(nodes, len(mounted), [])
+    return Scenes(nodes, len(mounted), scenes)
+
+
+@dataclass(frozen=True)
+class _Planner:
+    scenario: schema.Scenario
+    room: Room | None
+    room_is_sound: bool
+    inputs: Inputs
+    problems: Problems
+
+    def scenes(
+        self, mounted: list[Mounted], sources: list[Placed], repeat: int
+    ) -> list[SceneSettings]:
+        scenario, problems, noise = self.scenario, self.problems, self.scenario.noise
+        placed = all([self._is_placed(each) for each in mounted])  # noqa: C419 (each reports)
+        self._check_distinct(sources)
+        scenes = []
+        for index, source in enumerate(sources):
+            files = self._audio(("speech", "files"), scenario.speech.files, index + repeat)
+            talker, microphones = self._emitter(source, files, mounted, placed)
+            interferers = tuple(self._interferers(talker, index + repeat, mounted, placed))
+            scene = SceneSettings(
+                seed=scenario.seed,
+                repeat=repeat,
+                sample_rate=scenario.sample_rate,
+                samples=round(scenario.speech.seconds * scenario.sample_rate),
+                room=self.room,
+                microphones=microphones,
+                talker=talker,
+                interferers=interferers,
+                sensor_snr_db=noise.sensor_snr_db,
+                diffuse_snr_db=noise.diffuse_snr_db,
+            )
+            if noise.diffuse_snr_db is not None and scene.positions is None:
+                problems.error(("noise", "diffuse_snr_db"), "it needs every microphone's position")
+            scenes.append(scene)
+        return scenes
+
+    def _interferers(
+        self, talker: Emitter, turn: int, mounted: list[Mounted], placed: bool
+    ) -> Iterator[Emitter]:
+        """They start evenly spread over their files, in case those are the talker's too."""
+        entries, playing = self.scenario.noise.sources, {file.sha256 for file in talker.files[:1]}
+        for index, entry in enumerate(entries):
+            key = ("noise", "sources", index)
+            source = Placed(entry.name or f"noise{index + 1}", entry.position, key, "", entry)
+            files = self._audio(
+                (*key, "files"), entry.files, turn, (index + 1) / (len(entries) + 1)
+            )
+            if files and files[0].sha256 in playing:
+                self.inputs.notes.append(f"{source.name} plays the same audio as another source")
+            playing |= {file.sha256 for file in files[:1]}
+            yield replace(self._emitter(source, files, mounted, placed)[0], snr_db=entry.snr_db)
+
+    def _is_placed(self, mounted: Mounted) -> bool:
+        microphone, node = mounted.microphone, mounted.node
+        if self.room is None:
+            return True
+        if isinstance(getattr(node.entry, "microphones", None), int):
+            self.problems.error((*node.key, "microphones"), "a simulated room needs their offsets")
+        return check_inside(self.room, microphone.name, microphone.position, node, self.problems)
+
+    def _audio(
+        self, key: Key, patterns: tuple[str, ...], turn: int, further: float = 0
+    ) -> tuple[InputFile, ...]:
+        with self.problems.at(key):
+            return self.inputs.audio(patterns, turn, self.scenario.speech.seconds, further)
+        return ()
+
+    def _emitter(
+        self, source: Placed, files: tuple[InputFile, ...], mounted: list[Mounted], placed: bool
+    ) -> tuple[Emitter, tuple[Microphone, ...]]:
+        """Also the microphones, since a SOFA file may give the positions that they lack."""
+        microphones, position = tuple(each.microphone for each in mounted), source.position
+        if self.room is not None:
+            inside = check_inside(self.room, source.name, position, source, self.problems)
+            if inside and placed and mounted and self.room_is_sound:
+                check_heard(self.room, source, mounted, self.problems)
+            return Emitter(source.name, position, files, None), microphones
+        assert self.scenario.rirs is not None
+        found = measured_channels(self.scenario.rirs, source, mounted, self.inputs, self.problems)
+        in_files = [file.receivers[channel.index] for channel, file in found if file.receivers]
+        if 0 < len(in_files) == len(mounted) and not any(each.position for each in microphones):
+            pairs = zip(microphones, in_files, strict=True)
+            microphones = tuple(replace(each, position=point) for each, point in pairs)
+            position = position or found[0][1].source
+        return Emitter(source.name, position, files, tuple(each for each, _ in found)), microphones
+
+    def _check_distinct(self, sources: list[Placed]) -> None:
+        """Sources that all read the same responses would pass for different talker positions."""
+        rirs = self.scenario.rirs
+        if rirs is None or "{source}" in rirs.files:
+            return
+        entries = [*(each.entry for each in sources), *self.scenario.noise.sources]
+        if len({getattr(entry, "measurement", None) for entry in entries}) < len(entries):
+            self.problems.error(
+                ("rirs", "files"),
+                "several sources would get the same responses; put {source} in the path, "
+                "or give each its own `measurement`",
+            )
+
+
+def _count_microphones(scenario: schema.Scenario) -> int:
+    if isinstance(scenario.nodes, schema.Layout):
+        return count_points(scenario.nodes)
+    given = [node.microphones or 1 for node in scenario.nodes]
+    return sum(each if isinstance(each, int) else len(each) for each in given)

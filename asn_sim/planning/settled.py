@@ -1,0 +1,100 @@
+"""The scenario with every setting spelt out, as a result folder stores it."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from asn_sim.planning.entries import Entry
+from asn_sim.scenario import schema
+from asn_sim.scenario.document import dump, natural
+from asn_sim.scenario.keys import looked_up, split_key
+from asn_sim.scenario.sweep import Axis, Combination, is_strategy_key
+from asn_sim.scenario.values import rebased
+
+
+class SettledScenario:
+    """Learns the checked value of each swept key while the combinations are planned."""
+
+    def __init__(self, axes: list[Axis]) -> None:
+        self._axes = axes
+        self._first: tuple[schema.Scenario, list[Entry], list[int]] | None = None
+        self._values: dict[tuple[str, int], Any] = {}
+
+    @property
+    def first(self) -> schema.Scenario:
+        assert self._first is not None
+        return self._first[0]
+
+    def learn(
+        self, combination: Combination, scenario: schema.Scenario, entry: Entry | None
+    ) -> None:
+        """With an entry, learn the keys of that strategy; without, the others."""
+        for axis, row in combination:
+            for key in axis.keys:
+                if (key, row) in self._values or is_strategy_key(key) != (entry is not None):
+                    continue
+                if entry is None:
+                    with suppress(KeyError):  # the value renamed its own entry; it stays as written
+                        settings = scenario.model_dump(exclude_unset=True)
+                        self._values[key, row] = looked_up(settings, key)
+                elif owner_of(key, scenario) == entry.label:
+                    own = {"selection": entry.selection, **entry.written()}
+                    self._values[key, row] = own[split_key(key)[-1]]
+
+    def settle(self, scenario: schema.Scenario, entries: list[Entry], sizes: list[int]) -> None:
+        self._first = self._first or (scenario, entries, sizes)
+
+    def value(self, axis: Axis, row: int, key: str, folder: Path) -> Any:
+        """A swept value as JSON holds it, with paths relative to `folder`."""
+        if (key, row) not in self._values:  # none of its combinations could run
+            return natural(axis.rows[row][axis.keys.index(key)])
+        return _plain(self._values[key, row], folder)
+
+    def text(self, folder: Path) -> str:
+        """YAML that runs again as it is from `folder`."""
+        assert self._first is not None
+        scenario, entries, sizes = self._first
+        data = _plain(scenario.model_dump(exclude={"strategies", "sweep"}), folder)
+        data["strategies"] = [
+            {"use": entry.listing.name, "label": entry.label}
+            | ({"selection": written.selection} if written.selection else {})
+            | entry.written()
+            for entry, written in zip(entries, scenario.strategies, strict=True)
+        ]
+        # Left out, k follows the number of microphones, which a sweep may vary.
+        data["k"] = list(scenario.k or sizes) if scenario.k or not self._axes else None
+        data["sweep"] = {", ".join(axis.keys): self._rows(axis, folder) for axis in self._axes}
+        for section in ("room", "rirs", "nodes", "sources"):
+            data[section] = _without_nulls(data[section])
+        unused = "rirs" if scenario.room else "room"
+        return dump({key: data[key] for key in schema.Scenario.model_fields if key != unused})
+
+    def _rows(self, axis: Axis, folder: Path) -> list[Any]:
+        rows = [
+            [self.value(axis, row, key, folder) for key in axis.keys]
+            for row in range(len(axis.rows))
+        ]
+        return rows if len(axis.keys) > 1 else [row[0] for row in rows]
+
+
+def owner_of(key: str, scenario: schema.Scenario) -> str | None:
+    """The label of the strategy whose option a swept key is."""
+    label = key.rpartition(".")[0].removeprefix("strategies.")
+    known = any(label == entry.known_as for entry in scenario.strategies)
+    return label if known and is_strategy_key(key) and not key.endswith("]") else None
+
+
+def _plain(value: Any, folder: Path) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(each, folder) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        if len(value) == 1 and isinstance(value[0], Path):
+            return rebased(value[0], folder)
+        return [_plain(each, folder) for each in value]
+    return rebased(value, folder) if isinstance(value, Path) else value
+
+
+def _without_nulls(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nulls(each) for key, each in value.items() if each is not None}
+    return [_without_nulls(each) for each in value] if isinstance(value, list) else value

@@ -1,0 +1,77 @@
+"""Checks a strategy's options against their annotations."""
+
+import inspect
+from copy import deepcopy
+from dataclasses import is_dataclass
+from functools import lru_cache
+from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints, is_typeddict
+
+from pydantic import ConfigDict, TypeAdapter
+
+from asn_sim.plugins.interface import Strategy
+
+_CONFIG = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
+
+
+def annotation_of(strategy: Strategy, name: str) -> Any:
+    """One option's type. The other annotations may name things that only a type checker sees."""
+    option = strategy.options[name]
+    if option.annotation is option.empty:
+        return type(option.default) if type(option.default) in (bool, float, str) else Any
+
+    def holder() -> None: ...
+
+    holder.__annotations__ = {name: option.annotation}
+    scope = inspect.unwrap(strategy.function).__globals__
+    return get_type_hints(holder, scope, include_extras=True)[name]
+
+
+def checked_option(annotation: Any, value: Any) -> Any:
+    """The value as JSON holds it. Raises pydantic's ValidationError."""
+    if isinstance(value, str):
+        value = {each.lower(): each for each in _choices(annotation)}.get(value.lower(), value)
+    adapter = _adapter(annotation)
+    return adapter.dump_python(adapter.validate_python(value), mode="json")
+
+
+def typed_options(strategy: Strategy, options: dict[str, Any]) -> dict[str, Any]:
+    """Checked options as the function wants them: a tuple for a tuple, a Path for a Path."""
+    return {
+        name: _adapter(annotation_of(strategy, name)).validate_python(deepcopy(value))
+        for name, value in options.items()
+    }
+
+
+def survives(annotation: Any, value: Any) -> bool:
+    """Whether a value comes back from JSON as it was. A set or a dict by numbers does not."""
+    adapter = _adapter(annotation)
+    back = adapter.validate_python(checked_option(annotation, value))
+    return repr(back) == repr(adapter.validate_python(value))
+
+
+def _choices(annotation: Any) -> list[str]:
+    arguments = get_args(annotation)
+    if get_origin(annotation) is Literal:
+        return [each for each in arguments if isinstance(each, str)]
+    inner = arguments[:1] if get_origin(annotation) is Annotated else arguments
+    return [choice for each in inner for choice in _choices(each)]
+
+
+def _adapter(annotation: Any) -> TypeAdapter[Any]:
+    return (_new_adapter if _is_hashable(annotation) else _new_adapter.__wrapped__)(annotation)
+
+
+def _is_hashable(annotation: Any) -> bool:
+    try:
+        hash(annotation)
+    except TypeError:
+        return False
+    return True
+
+
+@lru_cache(maxsize=256)
+def _new_adapter(annotation: Any) -> TypeAdapter[Any]:
+    configured = is_dataclass(annotation) or hasattr(annotation, "model_config")
+    return TypeAdapter(
+        annotation, config=None if configured or is_typeddict(annotation) else _CONFIG
+    )

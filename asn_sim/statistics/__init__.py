@@ -1,0 +1,1 @@
+"""From rows to means, paired differences and regret, with their intervals."""

@@ -1,0 +1,164 @@
+"""Trials as columns that can be paired: one outcome for a scene, strategy and k."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from asn_sim.dsp.arrays import Indices, Real
+from asn_sim.statistics.record import Record, Row
+
+TRAFFIC = "traffic_share"  # bytes / bytes_all; a row's `bytes_share` is the share step's bytes
+STEPS = ("bytes_align", "bytes_share", "bytes_stream")
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """A strategy at one value of each of its swept options."""
+
+    label: str
+    swept: dict[str, Any]  # by the whole key, `strategies.LABEL.OPTION`
+    use: str | None
+    selection: str | None
+    oracle: bool
+    keeps_all: bool
+
+
+class Place(NamedTuple):
+    """Where an outcome stands in the study. Outcomes pair if only their variants differ."""
+
+    variant: Variant
+    condition: int  # an index into `Outcomes.conditions`
+    source: Hashable
+    repeat: int
+    k: int | None  # None for a strategy that keeps all
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """The trials of a study, with the draws of a random strategy averaged within each scene."""
+
+    variants: list[Variant]
+    keys: list[str]  # the swept keys that all strategies share
+    conditions: list[dict[str, Any]]  # each combination of their values
+    places: dict[Place, int]  # in order, each with its index into all that follows
+    rows: list[list[Row]]
+    clusters: Indices  # outcomes in different clusters are independent
+    trials: Indices
+    failed: Indices
+    columns: dict[str, Real]  # means over the draws that did not fail; NaN where there are none
+
+    def find(self, places: Iterable[Place]) -> Indices:
+        """The index of the outcome at each place, or -1 where there is none."""
+        return np.array([self.places.get(place, -1) for place in places], int)
+
+
+def collect(record: Record) -> Outcomes:
+    """Sort a record's trials into outcomes."""
+    keys = [key for key in record.swept if not key.startswith("strategies.")]
+    labels = {row["strategy"] for row in record.trials}
+    own_keys = {label: _own_keys(label, labels, record.swept) for label in labels}
+    variants: dict[Hashable, Variant] = {}
+    conditions: dict[Hashable, tuple[int, dict[str, Any]]] = {}
+    rows: dict[Place, list[Row]] = {}
+    described = _descriptions(record.trials, own_keys)
+    for row in record.trials:
+        identity = _identity(row, own_keys)
+        if (variant := variants.get(identity)) is None:
+            variant = variants[identity] = _variant(described[identity], own_keys)
+        values = {key: row.get(key) for key in keys}
+        condition, _ = conditions.setdefault(hashable(values), (len(conditions), values))
+        k = None if variant.keeps_all else row.get("k")
+        place = Place(variant, condition, row.get("source"), row.get("repeat") or 0, k)
+        rows.setdefault(place, []).append(row)
+
+    # Scenes with the same source and repeat share their speech and layout at every swept value.
+    repeats = {
+        p: record.twins.get(group[0].get("scene", ""), p.repeat) for p, group in rows.items()
+    }
+    clusters = numbered(r if record.random_layout else (p.source, r) for p, r in repeats.items())
+    draws = list(rows.values())
+    names = ["cost", *(f"{metric}_gain" for metric in record.metrics), "bytes", *STEPS, "k"]
+    flat = [row for group in draws for row in group]
+    columns = {name: _column(flat, name) for name in names}
+    everything = _column(flat, "bytes_all")
+    columns[TRAFFIC] = columns["bytes"] / np.where(everything > 0, everything, np.nan)
+    return Outcomes(
+        variants=list(variants.values()),
+        keys=keys,
+        conditions=[values for _, values in conditions.values()],
+        places={place: index for index, place in enumerate(rows)},
+        rows=draws,
+        clusters=clusters,
+        trials=(trials := np.array([len(group) for group in draws], int)),
+        failed=np.array([sum(not succeeded(row) for row in group) for group in draws], int),
+        columns={name: average_draws(column, trials) for name, column in columns.items()},
+    )
+
+
+def succeeded(row: Row) -> bool:
+    return row.get("status") == "ok"
+
+
+def average_draws(column: Real, trials: Indices) -> Real:
+    """The mean of each run of `trials` values, leaving out NaN."""
+    outcome = np.repeat(np.arange(len(trials)), trials)
+    known = np.isfinite(column)
+    counts = np.bincount(outcome[known], minlength=len(trials))
+    sums = np.bincount(outcome[known], column[known], len(trials))
+    return sums / np.where(counts > 0, counts, np.nan)
+
+
+def hashable(value: Any) -> Hashable:
+    """A swept value, which may hold lists and mappings, as a key for a dict."""
+    if isinstance(value, dict):
+        return frozenset((key, hashable(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(hashable, value))
+    return (bool, value) if isinstance(value, bool) else value
+
+
+def numbered(keys: Iterable[Hashable]) -> Indices:
+    """Number keys from 0 in the order in which they first appear."""
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
+
+
+def _column(rows: Sequence[Row], name: str) -> Real:
+    return np.array([row.get(name) if succeeded(row) else None for row in rows], float)
+
+
+def _own_keys(label: str, labels: set[str], swept: list[str]) -> list[str]:
+    """The swept options of one label. A label may hold dots, so the longest that fits wins."""
+
+    def owner(key: str) -> str | None:
+        fitting = (name for name in labels if key.startswith(f"strategies.{name}."))
+        return max(fitting, key=len, default=None)
+
+    return [key for key in swept if owner(key) == label]
+
+
+def _identity(row: Row, own_keys: dict[str, list[str]]) -> Hashable:
+    return row["strategy"], *(hashable(row.get(key)) for key in own_keys[row["strategy"]])
+
+
+def _descriptions(rows: list[Row], own_keys: dict[str, list[str]]) -> dict[Hashable, Row]:
+    """The first row of each variant that did not fail, or else any: a failed one may lack keys."""
+    described: dict[Hashable, Row] = {}
+    for row in rows:
+        identity = _identity(row, own_keys)
+        if not succeeded(described.setdefault(identity, row)):
+            described[identity] = row
+    return described
+
+
+def _variant(row: Row, own_keys: dict[str, list[str]]) -> Variant:
+    return Variant(
+        label=row["strategy"],
+        swept={key: row.get(key) for key in own_keys[row["strategy"]]},
+        use=row.get("use"),
+        selection=row.get("selection"),
+        oracle=bool(row.get("oracle")),
+        keeps_all=bool(row.get("keeps_all")),
+    )

@@ -1,0 +1,173 @@
+"""Means, paired differences and regret, with their intervals. docs/statistics.md explains them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from asn_sim.dsp.arrays import Indices, Mask, Real
+from asn_sim.statistics.intervals import Estimate, means, ratios
+from asn_sim.statistics.outcomes import (
+    TRAFFIC,
+    Outcomes,
+    Place,
+    Variant,
+    collect,
+    hashable,
+    numbered,
+)
+from asn_sim.statistics.record import Record
+from asn_sim.statistics.regret import SMALLEST_GAP, Shortfall, shortfall
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    """A strategy minus a baseline, on the scenes that both finished."""
+
+    baseline: Variant
+    baseline_k: int | None  # None if it keeps all, or where several k are pooled
+    pairs: int
+    dropped: int  # pairs in which either failed
+    differences: dict[str, Estimate | None]
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """One strategy at one k and one combination of swept values, over the scenes."""
+
+    values: dict[str, Any]  # of the swept keys that all strategies share and that are not pooled
+    variant: Variant
+    k: int | None  # None for a strategy that keeps all, and where k is pooled
+    members: list[int]  # indices of its outcomes
+    trials: int
+    failed: int
+    means: dict[str, Estimate | None]  # cost, NAME_gain, traffic_share, bytes, bytes_STEP and k
+    comparisons: list[Comparison]  # one, or one for each value of a baseline's swept option
+    excess_cost: Estimate | None  # above exhaustive search's
+    regret: Estimate | None
+    optimal_share: Estimate | None
+
+    def against(self, baseline: Variant | None) -> Comparison | None:
+        return next((each for each in self.comparisons if each.baseline is baseline), None)
+
+
+def summarise(record: Record) -> list[Summary]:
+    """One summary for each combination of swept values, strategy and k."""
+    return Statistics(record).summaries()
+
+
+class Statistics:
+    """A record's paired statistics, which can be pooled over k and over any swept keys."""
+
+    def __init__(self, record: Record) -> None:
+        self.outcomes: Outcomes = collect(record)
+        self.shortfall: Shortfall = shortfall(self.outcomes, record.trial_details)
+        self.measures = ["cost", *(f"{metric}_gain" for metric in record.metrics), TRAFFIC]
+        self.baselines = [each for each in self.outcomes.variants if each.label == record.baseline]
+        self._places = list(self.outcomes.places)
+        self._partners: dict[Variant, Indices] = {}
+
+    def summaries(
+        self,
+        keys: Sequence[str] | None = None,
+        by_k: bool = True,
+        baselines: Sequence[Variant] | None = None,
+    ) -> list[Summary]:
+        """Summarise by strategy, `keys` (by default all that are swept) and, with `by_k`, k."""
+        outcomes, short = self.outcomes, self.shortfall
+        keys = outcomes.keys if keys is None else keys
+        values = [{key: condition[key] for key in keys} for condition in outcomes.conditions]
+        groups = self.groups(keys, by_k)
+        members: list[list[int]] = [[] for _ in range(groups.max(initial=-1) + 1)]
+        for index, group in enumerate(groups.tolist()):
+            members[group].append(index)
+
+        def mean(column: Real) -> list[Estimate | None]:
+            return means(column, groups, outcomes.clusters)
+
+        averages = {name: mean(column) for name, column in outcomes.columns.items()}
+        excess, optimal = mean(short.excess), mean(short.optimal)
+        regret = ratios(short.excess, short.chance, groups, outcomes.clusters, SMALLEST_GAP)
+        baselines = self.baselines if baselines is None else baselines
+        comparisons = [self._compare(baseline, groups, members) for baseline in baselines]
+        trials, failed = _totals(outcomes.trials, groups), _totals(outcomes.failed, groups)
+        return [
+            Summary(
+                values=values[(place := self._places[indices[0]]).condition],
+                variant=place.variant,
+                k=place.k if by_k else None,
+                members=indices,
+                trials=trials[group],
+                failed=failed[group],
+                means={name: column[group] for name, column in averages.items()},
+                comparisons=[
+                    found
+                    for column in comparisons
+                    if (found := column[group]) and place.variant not in baselines
+                ],
+                excess_cost=excess[group],
+                regret=regret[group],
+                optimal_share=optimal[group],
+            )
+            for group, indices in enumerate(members)
+        ]
+
+    def groups(self, keys: Sequence[str], by_k: bool) -> Indices:
+        """Each outcome's summary, numbered by swept values, then by strategy, then by k."""
+        outcomes = self.outcomes
+        merged = numbered(hashable([each[key] for key in keys]) for each in outcomes.conditions)
+        labels = numbered(variant.label for variant in outcomes.variants)
+        rank = {each: (labels[index], index) for index, each in enumerate(outcomes.variants)}
+        order = [
+            (merged[place.condition], rank[place.variant], (place.k or 0) if by_k else 0)
+            for place in self._places
+        ]
+        numbers = {key: number for number, key in enumerate(sorted(set(order)))}
+        return np.array([numbers[key] for key in order], int)
+
+    def _compare(
+        self, baseline: Variant, groups: Indices, members: list[list[int]]
+    ) -> list[Comparison | None]:
+        outcomes = self.outcomes
+        if baseline not in self._partners:
+            self._partners[baseline] = outcomes.find(_places_of(baseline, self._places))
+        partner = self._partners[baseline]
+        finished = outcomes.failed < outcomes.trials
+        whole = (partner >= 0) & finished & finished[partner]
+        pairs, dropped = _totals(whole, groups), _totals((partner >= 0) & ~whole, groups)
+        differences = {}
+        for name in self.measures:
+            own, other = outcomes.columns[name], outcomes.columns[name][partner]
+            # Averaging equal draws leaves a rounding error, which must not pass for an effect.
+            difference = np.where(np.isclose(own, other, rtol=1e-12, atol=0), 0, own - other)
+            differences[name] = means(
+                np.where(whole, difference, np.nan), groups, outcomes.clusters
+            )
+        ks = [self._places[index].k for index in partner.tolist()]
+        comparisons: list[Comparison | None] = []
+        for group, indices in enumerate(members):
+            met = {ks[index] for index in indices if partner[index] >= 0}
+            found = {name: column[group] for name, column in differences.items()}
+            k = next(iter(met)) if len(met) == 1 else None
+            comparison = Comparison(baseline, k, pairs[group], dropped[group], found)
+            comparisons.append(comparison if met else None)
+        return comparisons
+
+
+def _places_of(baseline: Variant, places: list[Place]) -> list[Place]:
+    """Where the baseline meets each place. What keeps all meets it at its largest k."""
+    if baseline.keeps_all:
+        return [place._replace(variant=baseline, k=None) for place in places]
+    largest: dict[int, int] = {}
+    for place in places:
+        if place.variant is baseline:
+            largest[place.condition] = max(place.k or 0, largest.get(place.condition, 0))
+    return [
+        place._replace(variant=baseline, k=place.k or largest.get(place.condition))
+        for place in places
+    ]
+
+
+def _totals(counts: Indices | Mask, groups: Indices) -> list[int]:
+    return np.bincount(groups, counts).astype(int).tolist()

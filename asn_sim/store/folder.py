@@ -1,0 +1,107 @@
+"""A result folder: whose it is, who may write to it, and where its files are."""
+
+import errno
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from asn_sim.errors import InputError, RunError
+from asn_sim.files import write_text
+from asn_sim.version import FORMAT
+
+MARK = {"made_by": "asn-sim", "format_version": FORMAT}
+LOCK = ".asn-sim.lock"
+
+
+@dataclass(frozen=True)
+class Folder:
+    path: Path
+
+    @property
+    def manifest(self) -> Path:
+        return self.path / "manifest.json"
+
+    @property
+    def trials(self) -> Path:
+        return self.path / "trials.jsonl"
+
+    @property
+    def scenario(self) -> Path:
+        return self.path / "scenario.yaml"
+
+    @property
+    def plan(self) -> Path:
+        return self.path / "details" / "plan.jsonl"
+
+    def details(self, scene: str) -> Path:
+        return self.path / "details" / f"{scene}.jsonl"
+
+    def check(self, may_be_new: bool) -> None:
+        """Refuse a folder that asn-sim did not make, or that a later version made."""
+        try:
+            if may_be_new and (not self.path.exists() or all(map(_is_scrap, self.path.iterdir()))):
+                return
+            mark = json.loads(self.manifest.read_bytes())
+        except PermissionError as error:
+            raise InputError(f"{self.path}: {error.strerror}") from None
+        except (OSError, ValueError):
+            mark = None
+        if not isinstance(mark, dict) or mark.get("made_by") != MARK["made_by"]:
+            advice = (
+                "choose an empty or new folder with --out"
+                if may_be_new
+                else "give one that it made"
+            )
+            raise InputError(f"{self.path}: this is not a result folder of asn-sim; {advice}")
+        if mark.get("format_version") not in range(1, FORMAT + 1):
+            raise InputError(f"{self.path}: a later version of asn-sim made it; upgrade to open it")
+
+    @contextmanager
+    def claimed(self, may_be_new: bool) -> Iterator[None]:
+        """Be its only writer. The lock goes with the process, however that ends."""
+        self.check(may_be_new)
+        lock = FileLock(self.path / LOCK, timeout=0)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.path}: another run is using this folder; wait, or choose another --out"
+            ) from None
+        except OSError as error:
+            raise InputError(f"{self.path}: it cannot be written: {error.strerror}") from None
+        try:
+            if not self.manifest.exists():
+                write_text(self.manifest, json.dumps(MARK))
+            yield
+        except OSError as error:
+            if error.errno not in _UNWRITABLE:
+                raise
+            cause = "the disk is full" if error.errno in _FULL else "it cannot be written"
+            raise RunError(
+                f"{self.path}: {cause} ({error.strerror}). The finished trials are kept; "
+                "mend that, and run the same command again to go on."
+            ) from error
+        finally:
+            lock.release()
+
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_UNWRITABLE = (
+    *_FULL,
+    errno.EACCES,
+    errno.EPERM,
+    errno.EROFS,
+    errno.EIO,
+    errno.ENOENT,
+    errno.EISDIR,
+)
+
+
+def _is_scrap(file: Path) -> bool:
+    """What a run leaves that is killed before it has marked the folder."""
+    return file.name == LOCK or file.match(".manifest.json.*.part")

@@ -1,0 +1,128 @@
+"""Writes a study into its folder: first the plan, then each trial as it finishes."""
+
+import io
+import json
+import platform
+import time
+from dataclasses import asdict, replace
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from asn_sim.acoustics.setting import SceneSettings
+from asn_sim.dsp.arrays import Real
+from asn_sim.files import replacing, safe_name, write_text
+from asn_sim.planning.plan import Plan, PlannedScene
+from asn_sim.scenario.values import rebased
+from asn_sim.statistics.record import SceneDetails
+from asn_sim.store import journal
+from asn_sim.store.folder import MARK, Folder
+from asn_sim.study.events import Finished, Rendered
+from asn_sim.trial.planned import joined_row
+from asn_sim.version import REVISION, __version__
+
+PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "pyroomacoustics",
+    "ray",
+    "soundfile",
+    "soxr",
+    "pesq",
+    "pystoi",
+)
+SYNC_SECONDS = 5.0  # a power cut loses at most the trials of this time; a killed process none
+
+
+def store_plan(folder: Folder, plan: Plan) -> None:
+    folder.plan.parent.mkdir(exist_ok=True)
+    study = {
+        "name": plan.file.stem,
+        "swept": plan.swept,
+        "metrics": list(dict.fromkeys(plan.scenario.metrics)),
+        "baseline": plan.scenario.report.baseline,
+        "random_layout": plan.random_layout,
+        "notes": plan.notes,
+        "twins": plan.twins,
+    }
+    with replacing(folder.plan) as draft, draft.open("w") as file:
+        print(json.dumps(study), file=file)
+        for heading in plan.headings:
+            print(json.dumps(heading.labels()), file=file)
+    write_text(folder.scenario, plan.settled.text(folder.path))
+    manifest = MARK | {
+        "revision": REVISION,
+        "packages": {"asn-sim": __version__, "python": platform.python_version(), **_versions()},
+        "inputs": {rebased(path, folder.path): sha for path, sha in plan.inputs.hashes.items()},
+        "plugins": plan.plugins,
+    }
+    write_text(folder.manifest, json.dumps(manifest, indent=2) + "\n")
+
+
+class TrialWriter:
+    """A row is written after its audio and details, so a stored row has them."""
+
+    def __init__(self, folder: Folder, metrics: tuple[str, ...]) -> None:
+        self._folder, self._metrics, self._synced = folder, metrics, time.monotonic()
+
+    def scene(self, settings: SceneSettings, event: Rendered) -> None:
+        clean = unprocessed = None
+        if event.audio is not None:
+            clean = self._audio(settings, "clean", event.audio[0])
+            unprocessed = self._audio(settings, "unprocessed", event.audio[1])
+        details = SceneDetails(
+            microphones=[each.name for each in settings.microphones],
+            nodes=[each.node for each in settings.microphones],
+            positions=None if settings.positions is None else list(settings.positions),
+            source_position=settings.talker.position,
+            corners=None if settings.room is None else list(settings.room.corners),
+            sample_rate=settings.sample_rate,
+            clean_audio=clean,
+            unprocessed_audio=unprocessed,
+        )
+        journal.append(
+            self._folder.details(settings.digest), [{"scene": settings.digest} | vars(details)]
+        )
+
+    def trial(self, scene: PlannedScene, event: Finished) -> None:
+        headings, settings = scene.headings[event.trial], scene.settings
+        if (details := event.details) is not None:
+            if event.audio is not None:
+                label = safe_name(headings[0].strategy["strategy"])
+                name = f"{label}-k{event.measured['k']}-{event.trial[:8]}"
+                details = replace(details, audio=self._audio(settings, name, event.audio))
+            record = {
+                "trial": event.trial,
+                **vars(details),
+                "traffic": [*map(asdict, details.traffic)],
+            }
+            journal.append(self._folder.details(settings.digest), [record])
+        due = time.monotonic() - self._synced > SYNC_SECONDS
+        rows = [joined_row(heading.labels(), event.measured, self._metrics) for heading in headings]
+        journal.append(self._folder.trials, rows, durable=due)
+        self._synced = time.monotonic() if due else self._synced
+
+    def _audio(self, scene: SceneSettings, name: str, audio: Real) -> str:
+        """All of a scene's files have its gain. One that would clip is written as floats."""
+        path = Path(
+            "audio", f"{safe_name(scene.talker.name)}-{scene.digest[:8]}", f"{name.lstrip('-')}.wav"
+        )
+        content, subtype = io.BytesIO(), "PCM_16" if np.abs(audio).max() < 1 else "FLOAT"
+        soundfile.write(content, audio, scene.sample_rate, subtype, format="WAV")
+        (self._folder.path / path).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(self._folder.path / path) as draft:
+            draft.write_bytes(content.getvalue())
+        return path.as_posix()
+
+
+def _versions() -> dict[str, str | None]:
+    def version(name: str) -> str | None:
+        try:
+            return metadata.version(name)
+        except metadata.PackageNotFoundError:
+            return None
+
+    return {name: version(name) for name in PACKAGES}

@@ -1,1 +1,0 @@
-"""The plugin interface, and one file for each built-in strategy."""

@@ -1,1 +1,0 @@
-"""The strategies that come with asn-sim, one in each file, written as a plugin would be."""

@@ -1,0 +1,1 @@
+"""One scene through the network, WPE and the metrics to a row. Start at `steps`."""
