@@ -7,10 +7,9 @@ from asn_sim.errors import InputError, RunError
 from asn_sim.version import __version__
 
 if TYPE_CHECKING:
+    from asn_sim.api import dereverberate, load, run, scenes
     from asn_sim.plugins.interface import Network, Truth, strategy
-    from asn_sim.recordings.arrays import dereverberate
-    from asn_sim.statistics.record import Results
-    from asn_sim.study.driver import run
+    from asn_sim.study.results import Results
 
 __all__ = [
     "InputError",
@@ -20,17 +19,21 @@ __all__ = [
     "Truth",
     "__version__",
     "dereverberate",
+    "load",
     "run",
+    "scenes",
     "strategy",
 ]
 
 # Every node actor imports this package, so it loads nothing before it is used.
 _ON_FIRST_USE = {
     "Network": "plugins.interface",
-    "Results": "statistics.record",
+    "Results": "study.results",
     "Truth": "plugins.interface",
-    "dereverberate": "recordings.arrays",
-    "run": "study.driver",
+    "dereverberate": "api",
+    "load": "api",
+    "run": "api",
+    "scenes": "api",
     "strategy": "plugins.interface",
 }
 

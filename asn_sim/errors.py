@@ -19,6 +19,14 @@ class RunError(RuntimeError):
     """The run cannot go on, for a cause outside the scenario, such as a full disk."""
 
 
+class Unscorable(ValueError):
+    """The metric has no value for these signals. The message says why."""
+
+
+class TooLittleSpeech(Unscorable):
+    """The clean signal holds less speech than the metric needs."""
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Name the known word that is nearest to a mistyped one, or else all of them."""
     names = sorted(known)

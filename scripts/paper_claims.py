@@ -12,10 +12,11 @@ from pathlib import Path
 from asn_sim.errors import InputError
 from asn_sim.statistics.intervals import Estimate
 from asn_sim.statistics.outcomes import succeeded
-from asn_sim.statistics.record import Record, Row
+from asn_sim.statistics.record import Record
 from asn_sim.statistics.summary import Statistics, Summary
 from asn_sim.store.folder import Folder
 from asn_sim.store.reading import read_record
+from asn_sim.trial.rows import Row
 
 BROADBAND, BY_BIN = "group_sparsity 0.01", "group_sparsity_per_frequency 0.01"
 NEEDED = {BROADBAND, BY_BIN, "exhaustive", "exhaustive_per_frequency", "random", "all"}

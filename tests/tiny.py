@@ -36,11 +36,14 @@ strategies: [loudest]
 TWO_SOURCES = [{"name": "s", "position": [1.2, 2.4, 1.5]}, {"name": "t", "position": [3, 2.6, 1.5]}]
 
 
-def write(folder, name="tiny.yaml", **changes):
+def keys(**changes):
     """The tiny scenario with these top-level keys replaced. None removes a key."""
-    data = {
-        key: value for key, value in (yaml.safe_load(TINY) | changes).items() if value is not None
-    }
+    changed = yaml.safe_load(TINY) | changes
+    return {key: value for key, value in changed.items() if value is not None}
+
+
+def write(folder, name="tiny.yaml", **changes):
+    data = keys(**changes)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / name).write_text(yaml.safe_dump(data, sort_keys=False) if changes else TINY)
     return folder / name

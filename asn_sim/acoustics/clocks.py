@@ -15,6 +15,10 @@ class Clock:
     start_offset: float = 0.0  # seconds by which it starts to record after the talker starts
     gain_db: float = 0.0
 
+    @property
+    def speed(self) -> float:
+        return 1 + self.drift_ppm / 1e6
+
     def span(self, samples: int, sample_rate: int) -> range:
         """The samples of true time that a recording of this length covers."""
         start = round(self.start_offset * sample_rate)
@@ -26,3 +30,6 @@ class Clock:
         span = self.span(samples, sample_rate)
         heard = add_drift(shift(sound, span.start - first, len(span)), self.drift_ppm)
         return heard[:samples] * 10 ** (self.gain_db / 20)
+
+
+TRUE_CLOCK = Clock()

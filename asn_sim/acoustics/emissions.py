@@ -6,7 +6,7 @@ import numpy as np
 
 from asn_sim.acoustics.measured.reading import measured_responses, read_responses
 from asn_sim.acoustics.responses import Responses
-from asn_sim.acoustics.setting import Channel, Emission, InputFile, SceneSettings
+from asn_sim.acoustics.setting import Emission, InputFile, ResponseChannel, SceneSettings
 from asn_sim.acoustics.speech import join_speech
 from asn_sim.dsp.arrays import Real
 
@@ -34,7 +34,7 @@ def _joined(files: tuple[InputFile, ...], samples: int, sample_rate: int) -> Rea
 
 
 @lru_cache(maxsize=4)
-def _responses(channels: tuple[Channel, ...], sample_rate: int) -> Responses:
+def _responses(channels: tuple[ResponseChannel, ...], sample_rate: int) -> Responses:
     contents: dict[InputFile, Real] = {}
     for each in channels:
         if each.file not in contents:

@@ -19,7 +19,7 @@ SHORTEST_TRAVEL_BOUND = 0.05
 
 
 @dataclass(frozen=True)
-class Scene:
+class RenderedScene:
     settings: SceneSettings
     recordings: Real  # (microphone, sample)
     speech: Real  # dry, with the scene's gain
@@ -41,7 +41,7 @@ class Scene:
         return max(diagonal / SPEED_OF_SOUND * (1 if room.is_box else 2), SHORTEST_TRAVEL_BOUND)
 
 
-def render(settings: SceneSettings, emissions: list[Emission]) -> Scene:
+def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
     """`emissions` are the talker's and then each interferer's."""
     rate, samples, microphones = settings.sample_rate, settings.samples, settings.microphones
     emitters = (settings.talker, *settings.interferers)
@@ -79,7 +79,7 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> Scene:
         recordings[index] = microphone.clock.record(sound / level, first, samples, rate)
     gain = PEAK / float(max(recordings.max(), -recordings.min(), 1e-30))
     recordings *= gain
-    return Scene(
+    return RenderedScene(
         settings, recordings, emissions[0].audio.astype(float) * gain / level, responses[0]
     )
 

@@ -1,11 +1,11 @@
 """All that decides a scene, as plain records, and the files' contents that go with them."""
 
 import hashlib
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from asn_sim.acoustics.clocks import Clock
+from asn_sim.acoustics.clocks import TRUE_CLOCK, Clock
 from asn_sim.acoustics.responses import Responses
 from asn_sim.acoustics.rooms.room import Room
 from asn_sim.dsp.arrays import Point, Real
@@ -15,7 +15,7 @@ from asn_sim.seeds import digest
 
 @dataclass(frozen=True)
 class InputFile:
-    path: Path
+    path: Path = field(hash=False)  # a file counts by its contents
     sha256: str
 
     @classmethod
@@ -31,7 +31,7 @@ class InputFile:
 
 
 @dataclass(frozen=True)
-class Channel:
+class ResponseChannel:
     """Where one measured response is."""
 
     file: InputFile
@@ -46,7 +46,7 @@ class Microphone:
     name: str
     node: str
     position: Point | None
-    clock: Clock
+    clock: Clock = TRUE_CLOCK
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Emitter:
     name: str
     position: Point | None
     files: tuple[InputFile, ...]  # in the order in which they are joined
-    channels: tuple[Channel, ...] | None  # for each microphone; None in a simulated room
+    channels: tuple[ResponseChannel, ...] | None  # for each microphone; None in a simulated room
     snr_db: float | None = None
 
 
@@ -75,14 +75,20 @@ class SceneSettings:
 
     @cached_property
     def digest(self) -> str:
-        """Files count by their contents, not their paths."""
-        return digest(
-            asdict(self, dict_factory=lambda items: {k: v for k, v in items if k != "path"})
-        )
+        return digest(self)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(microphone.name for microphone in self.microphones)
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        """Each microphone's."""
+        return tuple(microphone.node for microphone in self.microphones)
 
     @property
     def node_count(self) -> int:
-        return len({microphone.node for microphone in self.microphones})
+        return len(set(self.nodes))
 
     @property
     def positions(self) -> tuple[Point, ...] | None:

@@ -9,10 +9,13 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from asn_sim.backends.hosts import ActorDied, CenterHost, NodeHost, collect
-from asn_sim.backends.interface import Center, Ended, Job
+from asn_sim.backends.interface import Ended, Job
 from asn_sim.dsp.arrays import Real
 from asn_sim.network.settings import Deployment
-from asn_sim.trial.orders import Failure, Outcome, Secrets, Selector
+from asn_sim.plugins.interface import Truth
+from asn_sim.trial.planned import PlannedTrial
+from asn_sim.trial.rows import Finished
+from asn_sim.trial.steps import Lead
 
 # An actor that claimed a CPU would wait for ever once the nodes outnumber the cores, and one that
 # restarted would answer from a blank state.
@@ -63,7 +66,7 @@ class ActorsBackend:
             ray.kill(actor)
         self._center, self._nodes = None, []
 
-    def _connect(self, deployment: Deployment, recordings: Real) -> Center:
+    def _connect(self, deployment: Deployment, recordings: Real) -> Lead:
         owned = deployment.microphones_by_node
         nodes = dict(zip(owned, self._nodes, strict=False))
         center = self._center.install.remote(deployment, nodes, self._threads)
@@ -75,14 +78,10 @@ class ActorsBackend:
         ]
         collect(installed, "a node's actor")
         collect([center], "the fusion center's actor")
-        return self._run_trial
+        return self._lead
 
-    def _run_trial(
-        self, selector: Selector, k: int | None, secrets: Secrets | None
-    ) -> Outcome | Failure:
-        (result,) = collect(
-            [self._center.run.remote(selector, k, secrets)], "the fusion center's actor"
-        )
+    def _lead(self, trial: PlannedTrial, truths: dict[int, Truth]) -> Finished:
+        (result,) = collect([self._center.lead.remote(trial, truths)], "the fusion center's actor")
         if result is None:
             raise ActorDied("a node's actor died")
         return result

@@ -14,8 +14,10 @@ from asn_sim.dsp.settings import WpeSettings
 from asn_sim.network.node import Node, Reply
 from asn_sim.network.programs import Program
 from asn_sim.network.settings import Deployment
+from asn_sim.plugins.interface import Truth
 from asn_sim.plugins.time_limit import Overrun, seconds_left, time_limit
-from asn_sim.trial.orders import Failure, Outcome, Secrets, Selector
+from asn_sim.trial.planned import PlannedTrial
+from asn_sim.trial.rows import Finished
 
 LATER_SECONDS = 0.2  # a node stops this long after the fusion center, which reports the overrun
 
@@ -45,19 +47,18 @@ class CenterHost:
         compile_kernels(settings)
 
     def install(self, deployment: Deployment, nodes: dict[str, Any], threads: int) -> None:
-        from asn_sim.trial.steps import FusionCenter
+        from asn_sim.network.fusion_center import FusionCenter
+        from asn_sim.trial.steps import Leader
 
         self._nodes, self._threads = nodes, threads
-        self._center = FusionCenter(deployment, self._call, expendable=True)
+        self._leader = Leader(FusionCenter(deployment, self._call, expendable=True))
         threadpool_limits(1)
 
-    def run(
-        self, selector: Selector, k: int | None, secrets: Secrets | None
-    ) -> Outcome | Failure | None:
+    def lead(self, trial: PlannedTrial, truths: dict[int, Truth]) -> Finished | None:
         """None if a node's actor died."""
         try:
             with using_threads(self._threads):
-                return self._center.run(selector, k, secrets)
+                return self._leader.lead(trial, truths)
         except ActorDied:
             return None
 

@@ -3,17 +3,16 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.network.settings import Deployment
-from asn_sim.trial.orders import Failure, Outcome, Secrets, Selector
 
-Center = Callable[[Selector, int | None, Secrets | None], Outcome | Failure]
-"""`FusionCenter.run`, wherever that fusion center lives."""
+if TYPE_CHECKING:
+    from asn_sim.trial.steps import Lead
 
-Connect = Callable[[Deployment, Real], Center]
+Connect = Callable[[Deployment, Real], "Lead"]
 """Builds a network from its recordings (microphone, sample), in place of the previous one."""
 
 Work = Callable[[Connect], Iterator[Any]]

@@ -1,17 +1,16 @@
 """The whole network in this process, without Ray."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from asn_sim.backends.interface import Center, Ended, Job
+from asn_sim.backends.interface import Ended, Job
 from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.fast.threads import using_threads
-from asn_sim.network.node import Node, Reply
-from asn_sim.network.programs import Program
+from asn_sim.network.fusion_center import FusionCenter
 from asn_sim.network.settings import Deployment
-from asn_sim.trial.steps import FusionCenter
+from asn_sim.trial.steps import Lead, Leader
 
 
 class LocalBackend:
@@ -27,13 +26,5 @@ class LocalBackend:
             yield job, Ended()
 
 
-def connect_here(deployment: Deployment, recordings: Real, expendable: bool) -> Center:
-    nodes = {
-        name: Node(name, {index: recordings[index] for index in owned}, deployment)
-        for name, owned in deployment.microphones_by_node.items()
-    }
-
-    def call(requests: Sequence[tuple[str, bytes]], program: Program | None) -> list[Reply]:
-        return [nodes[name].answer(request, program) for name, request in requests]
-
-    return FusionCenter(deployment, call, expendable).run
+def connect_here(deployment: Deployment, recordings: Real, expendable: bool) -> Lead:
+    return Leader(FusionCenter.with_nodes(deployment, recordings, expendable)).lead

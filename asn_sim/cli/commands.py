@@ -3,7 +3,8 @@
 import gc
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
@@ -11,6 +12,7 @@ import typer
 
 from asn_sim.errors import InputError, RunError
 from asn_sim.version import __version__
+from asn_sim.words import counted
 
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -53,6 +55,16 @@ def _interrupt(*_: Any) -> None:
     raise KeyboardInterrupt
 
 
+@contextmanager
+def _resumable(things: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        message = f"Interrupted. Finished {things} are kept: run the same command again to go on."
+        print(message, file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"asn-sim {__version__}")
@@ -85,7 +97,7 @@ def run(
     workers: Annotated[int | None, typer.Option(help="Use at most this many cores.")] = None,
 ) -> None:
     """Run a scenario, or go on with it: only what is missing or failed is done."""
-    try:
+    with _resumable("trials"):
         from asn_sim.backends.choice import Placement
         from asn_sim.cli.progress import ProgressDisplay
         from asn_sim.cli.results import show_results
@@ -96,12 +108,6 @@ def run(
         overrides = command_line_overrides(settings or [])
         record = run_study(scenario, out, overrides, placement, ProgressDisplay())
         show_results(record)
-    except KeyboardInterrupt:
-        print(
-            "Interrupted. Finished trials are kept: run the same command again to go on.",
-            file=sys.stderr,
-        )
-        raise typer.Exit(INTERRUPTED) from None
     if any(row["status"] != "ok" for row in record.trials):
         raise typer.Exit(SOME_FAILED)
 
@@ -171,3 +177,22 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
     print(*copy_examples(folder), sep="\n")
     print(f"Next: asn-sim run {shlex.quote(str(folder / 'scenarios' / 'demo.yaml'))}")
+
+
+@app.command()
+def export(
+    scenario: Scenario,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")],
+    settings: Settings = None,
+) -> None:
+    """Write a scenario's scenes as WAV files, or go on with that: audio, clean and responses."""
+    with _resumable("scenes"):
+        from asn_sim.cli.progress import count_display, show_note
+        from asn_sim.scenario.loading import command_line_overrides
+        from asn_sim.study.export import export_scenes
+
+        overrides = command_line_overrides(settings or [])
+        with count_display("scenes written") as show:
+            written, total = export_scenes(scenario, out, overrides, show_note, show)
+    earlier = f", {total - written:,} of them from before" if written < total else ""
+    print(f"{out / 'scenes.jsonl'} lists {counted(total, 'scene')}{earlier}.")

@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from asn_sim.errors import InputError
 from asn_sim.planning.entries import options_of
-from asn_sim.plugins.catalogue import Listing, find_strategies
+from asn_sim.plugins.catalogue import find_strategies
+from asn_sim.plugins.interface import Strategy
 
 
 def show_strategies(plugins: list[Path]) -> bool:
@@ -19,30 +20,26 @@ def show_strategies(plugins: list[Path]) -> bool:
         raise InputError(*catalogue.problems)
     for problem in catalogue.broken_entry_points:
         print(f"Warning: {problem}", file=sys.stderr)
-    listings = [
-        each for each in catalogue.listings.values() if each.code.source.modules or not plugins
-    ]
-    if not listings:
+    found = [(each, code) for each, code in catalogue.found.values() if code.source or not plugins]
+    if not found:
         raise InputError(f"{', '.join(map(str, plugins))}: there is no strategy in it")
     passed = True
-    for listing in listings:
-        print(*_describe(listing), sep="\n", flush=True)
+    for strategy, code in found:
+        print(*_describe(strategy), sep="\n", flush=True)
         if plugins:
             from asn_sim.trial.probing import probe
 
-            for verdict in probe(listing):
-                passed &= verdict.fault is None
-                mark = "ok" if verdict.fault is None else "FAILED"
-                print(
-                    f"    {mark:8}{verdict.test}" + (f": {verdict.fault}" if verdict.fault else "")
-                )
+            for test, fault in probe(strategy, code):
+                passed &= fault is None
+                print(f"    FAILED  {test}: {fault}" if fault else f"    ok      {test}")
     return passed
 
 
-def _describe(listing: Listing) -> Iterator[str]:
-    oracle = " (an oracle)" if "truth" in listing.needs else ""
-    yield f"{listing.name}{oracle}: {listing.summary}".removesuffix(": ")
-    for name, option in options_of(listing).items():
+def _describe(strategy: Strategy) -> Iterator[str]:
+    oracle = " (an oracle)" if "truth" in strategy.needs else ""
+    summary = (strategy.__doc__ or "").partition("\n")[0]
+    yield f"{strategy.name}{oracle}: {summary}".removesuffix(": ")
+    for name, option in options_of(strategy).items():
         default = "null" if option.default is None else option.default
         given = "required" if default is inspect.Parameter.empty else f"default {default}"
         yield f"    {name}: {_type_name(option.annotation)}, {given}"

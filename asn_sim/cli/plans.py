@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
-from asn_sim.cli.words import counted, duration
 from asn_sim.planning.estimates import scene_bytes, scene_seconds
 from asn_sim.planning.inputs import ResponseFile
 from asn_sim.planning.plan import Plan
 from asn_sim.resources import available_cores
+from asn_sim.words import counted, duration
 
 START_SECONDS = 15  # for Ray, imports and the report
 SAMPLED_SCENES = 200
@@ -28,7 +29,7 @@ def describe_plan(plan: Plan) -> Iterator[str]:
     memory = max(scene_bytes(*each) for each in sample)
     seconds = START_SECONDS + seconds / cores
     size = f"{counted(len(scenes), 'scene')}, {counted(len(plan.headings), 'trial')}"
-    yield f"{plan.file.name} is valid: {size}."
+    yield f"{Path(plan.source.origin.name).name} is valid: {size}."
     yield (
         f"It takes roughly {duration(seconds)} on {counted(cores, 'core')}, "
         f"and {memory / 1e9:.1f} GB for a scene."

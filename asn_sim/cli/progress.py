@@ -8,11 +8,15 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from asn_sim.cli.words import counted, duration
 from asn_sim.planning.plan import Plan
 from asn_sim.study.driver import Watcher
+from asn_sim.words import counted, duration
 
 LINE_SECONDS = 5.0
+
+
+def show_note(text: str) -> None:
+    print(f"Note: {text}", file=sys.stderr)
 
 
 class Bar:
@@ -45,7 +49,7 @@ class ProgressDisplay(Watcher):
         self._enough = 1.0
 
     def note(self, text: str) -> None:
-        print(f"Note: {text}", file=sys.stderr)
+        show_note(text)
 
     def begin(self, plan: Plan, done: int, backend: str | None) -> None:
         self._total, self._stored, self._done = len(plan.headings), done, done
@@ -54,7 +58,7 @@ class ProgressDisplay(Watcher):
         size = f"{counted(len(plan.scenes), 'scene')}, {counted(self._total, 'trial')}"
         state = f", {done:,} done already" if done else ""
         print(
-            f"{plan.file.stem}: {size}{state}" + (f", on {backend}" if backend else ""),
+            f"{plan.source.name}: {size}{state}" + (f", on {backend}" if backend else ""),
             file=sys.stderr,
         )
         if backend:
@@ -79,5 +83,26 @@ def share_display(text: str) -> Iterator[Callable[[float], None]]:
     bar = Bar()
     try:
         yield lambda share: bar.show(share, f"{text}: {share:.0%}")
+    finally:
+        bar.close()
+
+
+@contextmanager
+def count_display(things: str) -> Iterator[Callable[[int, int], None]]:
+    """Is told how many are done, and of how many. The first call gives those done before."""
+    bar = Bar()
+    begun: list[tuple[int, float]] = []
+
+    def show(done: int, total: int) -> None:
+        if not begun:
+            begun.append((done, time.monotonic()))
+        (stored, started), text = begun[0], f"{done:,}/{total:,} {things}"
+        if stored < done < total:
+            left = (time.monotonic() - started) / (done - stored) * (total - done)
+            text += f", about {duration(left)} left"
+        bar.show(done / total, text)
+
+    try:
+        yield show
     finally:
         bar.close()

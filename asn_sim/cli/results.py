@@ -5,9 +5,9 @@ from collections import Counter
 
 from rich.console import Console
 
-from asn_sim.cli.words import counted
 from asn_sim.report.terminal import summary_table
 from asn_sim.statistics.record import Record
+from asn_sim.words import counted
 
 MOST_CAUSES = 5
 

@@ -1,28 +1,50 @@
-"""Arrays in, arrays out: STFT, delays, WPE, group sparsity and subset search."""
+"""Arrays in, arrays out, one formula to a function. `fast` holds the tuned twins.
+
+WPE is in `dereverberation`, and the paper's Algorithm 1 in `group_sparsity`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from asn_sim.dsp.covariances import own_covariances
 from asn_sim.dsp.settings import WpeSettings
+from asn_sim.dsp.sketch import Bins
+from asn_sim.dsp.stft import Stft
 
 if TYPE_CHECKING:
+    from asn_sim.dsp.fast.completion import completed_group_norms, reference_weights
     from asn_sim.dsp.fast.dereverberation import subset_costs, wpe
+    from asn_sim.dsp.fast.residuals import Residuals
     from asn_sim.dsp.fast.sparsity import group_norms
 
-__all__ = ["WpeSettings", "group_norms", "subset_costs", "wpe"]
+__all__ = [
+    "Bins",
+    "Residuals",
+    "Stft",
+    "WpeSettings",
+    "completed_group_norms",
+    "group_norms",
+    "own_covariances",
+    "reference_weights",
+    "subset_costs",
+    "wpe",
+]
 
 # These load numba, which a node and `asn-sim check` must not wait for.
 _ON_FIRST_USE = {
-    "wpe": "fast.dereverberation",
-    "subset_costs": "fast.dereverberation",
-    "group_norms": "fast.sparsity",
+    "Residuals": "residuals",
+    "completed_group_norms": "completion",
+    "group_norms": "sparsity",
+    "reference_weights": "completion",
+    "subset_costs": "dereverberation",
+    "wpe": "dereverberation",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _ON_FIRST_USE:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
+    return getattr(import_module(f"{__name__}.fast.{_ON_FIRST_USE[name]}"), name)
 
 
 def __dir__() -> list[str]:

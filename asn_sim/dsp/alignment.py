@@ -11,11 +11,12 @@ from asn_sim.dsp.stft import Stft, shift
 Method = Literal["samples", "crossband", "frames", "none"]
 
 DEFAULT_CROSSBANDS = 5  # the fewest whose error on speech is under -40 dB
+DEFAULT_STFT = Stft()
 
 
 @dataclass(frozen=True)
 class Alignment:
-    stft: Stft
+    stft: Stft = DEFAULT_STFT
     method: Method = "samples"
     crossbands: int = DEFAULT_CROSSBANDS  # neighbours on each side
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from asn_sim.dsp.arrays import Complex, Real
+from asn_sim.dsp.dereverberation import loaded
 from asn_sim.dsp.settings import WpeSettings, row_gains
 
 
@@ -35,6 +36,18 @@ def split_covariances(rows: Real, taps: int) -> tuple[Complex, Complex, Complex]
     mirrored, others = folded.swapaxes(-1, -2), real + 1j * imaginary
     itself: Any = (folded + mirrored + 1j * (folded - mirrored)) / 2
     return itself, others[..., :-1], others[..., -1]
+
+
+def completed(A: Complex, settings: WpeSettings) -> Complex:
+    """A as the fusion center takes it to be, since no node knows a block A[m, m'] of two others.
+
+    Those become A[m, 0] (A[0, 0] + loading)^-1 A[0, m']. `dsp.completed_group_norms` works with
+    this matrix, and never forms it.
+    """
+    taps, microphone = settings.taps, np.arange(len(A)) // settings.taps
+    guess = A[:, :taps] @ np.linalg.solve(loaded(A[:taps, :taps], settings), A[:taps])
+    rows, columns = microphone[:, None], microphone[None]
+    return np.where((rows == columns) | (rows == 0) | (columns == 0), A, guess)
 
 
 def _past(spectra: Complex, settings: WpeSettings) -> Complex:

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Annotated
 
 import numpy as np
-from annotated_types import Ge, Gt, MinLen
+from annotated_types import Ge, MinLen
 from numpy.typing import ArrayLike
 
 from asn_sim.dsp.arrays import Complex, Real
@@ -14,9 +14,8 @@ from asn_sim.dsp.stft import Stft
 
 BAND = (200.0, 4000.0)
 
-# For a strategy's options: a count or indices, and a duration. None is everything.
 Bins = Annotated[int, Ge(1)] | Annotated[list[Annotated[int, Ge(0)]], MinLen(1)] | None
-Seconds = Annotated[float, Gt(0)] | None
+"""The type of a strategy's option that gives bins: a count, indices, or None for all."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The STFT with a periodic square-root Hann window, on NumPy alone so that nodes start quickly."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +19,10 @@ class Stft:
 
     frame: int = 1024
     hop: int = 256
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(n, Integral) and n >= 1 for n in (self.frame, self.hop)):
+            raise ValueError(f"frame and hop count samples, unlike {self.frame} and {self.hop}")
 
     @property
     def bins(self) -> int:
@@ -47,18 +52,24 @@ class Stft:
 
     def analyse(self, audio: Real, advance: int = 0) -> Complex:
         """(..., sample) to (frequency, ..., frame), in the precision of `audio`."""
+        audio = np.asarray(audio)
         windowed = self.frames(audio, advance) * self.window.astype(np.result_type(audio, "f4"))
         return np.moveaxis(np.fft.rfft(windowed), -1, 0)
 
     def synthesise(self, spectra: Complex, samples: int) -> Real:
-        """(frequency, frame) to (sample,): the inverse of `analyse`."""
-        frames = np.fft.irfft(spectra.T, self.frame) * self.synthesis_window
+        """(frequency, ..., frame) to (..., sample): the inverse of `analyse`."""
+        if spectra.ndim < 2 or len(spectra) != self.bins:
+            raise ValueError(f"spectra must be ({self.bins}, ..., frame), not {spectra.shape}")
+        if self.hop >= self.frame:
+            raise ValueError(f"frames of {self.frame} at a hop of {self.hop} leave samples out")
+        frames = np.fft.irfft(np.moveaxis(spectra, 0, -1), self.frame) * self.synthesis_window
+        *rows, count, _ = frames.shape
         hops = -(-self.frame // self.hop)
-        audio = np.zeros((len(frames) + hops, self.hop))
+        audio = np.zeros((*rows, count + hops, self.hop))
         for index in range(hops):
-            part = frames[:, index * self.hop : (index + 1) * self.hop]
-            audio[index : index + len(frames), : part.shape[1]] += part
-        return shift(audio.ravel(), self.frame - self.hop, samples)
+            part = frames[..., index * self.hop : (index + 1) * self.hop]
+            audio[..., index : index + count, : part.shape[-1]] += part
+        return shift(audio.reshape(*rows, -1), self.frame - self.hop, samples)
 
     def touching(self, marked: Mask, advance: int = 0) -> Mask:
         """The frames that hold any of the marked samples."""

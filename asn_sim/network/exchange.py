@@ -1,21 +1,29 @@
-"""The fusion center's side of each exchange with the nodes, billed to the trial that asks."""
+"""One trial's exchange with the nodes. Every byte and second that a trial is billed passes here."""
 
+import copy
 import warnings
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from asn_sim.dsp.arrays import Complex
 from asn_sim.dsp.sketch import Sketch
-from asn_sim.network.ledger import Content, Ledger, Memo, Transfer
+from asn_sim.network.fusion_center import FusionCenter, Memo
 from asn_sim.network.programs import Program
-from asn_sim.network.settings import Deployment, Step
-from asn_sim.network.transport.links import Call, Links, Stream
+from asn_sim.network.settings import Content, Direction, Step
+from asn_sim.network.transport.links import Links, Stream
 from asn_sim.network.transport.messages import decode, encode
+
+Value = TypeVar("Value")
+Request = tuple[str, bytes]  # for this node
+Item = tuple[Step, str | None, Direction, Content]  # of the bill; None is the fusion center
+
+PATIENCE_SECONDS = 1.0  # that the fusion center waits for a silent node
 
 
 class NodesLost(BaseException):
-    """Not an Exception, so that it passes through a strategy to the fusion center."""
+    """Not an Exception, so that it passes through a strategy to whoever leads the trial."""
 
     def __init__(self, nodes: Iterable[str], step: Step) -> None:
         self.nodes, self.step = list(dict.fromkeys(nodes)), step
@@ -29,154 +37,207 @@ class NodeFault(Exception):
 class Aligned:
     """What the first step tells the fusion center."""
 
-    reference: int
     start: int  # the sample at which the reference's speech starts
     delays: dict[int, int]  # in samples, by microphone
     levels: dict[int, float]
 
 
-class Requests:
-    """Microphones go by their index in the deployment. Whatever a node fails to answer raises
-    NodesLost, after the attempt is billed."""
+class Exchange:
+    """A trial's bill, its links, and what it has sent and received so far.
 
-    def __init__(self, deployment: Deployment, call: Call) -> None:
-        self._nodes, self._call, self._links = deployment.nodes, call, Links(deployment)
-        self._owned = deployment.microphones_by_node
-        self._replies, self._streams = Memo(), Memo()
-        self._sketches = Memo(capacity=4 * len(self._nodes))
+    Microphones go by their index in the deployment. Whatever a node fails to answer raises
+    NodesLost, after the attempt is billed.
+    """
 
-    def align(self, microphones: Sequence[int], ledger: Ledger) -> tuple[Aligned, list[str]]:
-        """The first microphone's node broadcasts an excerpt. Returns also who did not answer."""
-        reference, owner = microphones[0], self._nodes[microphones[0]]
-        request = [(owner, encode(["excerpt", reference]))]
-        self._order("align", request, ledger)
-        (excerpt,) = self._answers(self._replies, request, ledger)
-        nodes = self._owners(microphones)
+    def __init__(self, center: FusionCenter) -> None:
+        self.center, self.deployment = center, center.deployment
+        self.alive = list(range(len(self.deployment.microphones)))  # the reference first
+        self.warnings: list[str] = []
+        self.traffic: Counter[Item] = Counter()
+        self.link_seconds = 0.0  # simulated
+        self.reused_seconds = 0.0  # of computing that an earlier trial did for this one
+        self._links, self._nodes = Links(self.deployment), self.deployment.nodes
+        self._aligned: Aligned | None = None
+        self._paid: set[Hashable] = set()  # answers and shared work, which cost nothing again
+        self._audio: dict[int, tuple[range, ...]] = {}  # each microphone's blocks that it has sent
+        self._busy: dict[str | None, float] = {}  # each link's seconds in the present round
+
+    def copy(self) -> "Exchange":
+        """One that goes on from here by itself."""
+        twin = copy.copy(self)
+        vars(twin).update({k: copy.copy(v) for k, v in vars(self).items() if k != "center"})
+        return twin
+
+    @property
+    def reference(self) -> int:
+        return self.alive[0]
+
+    @property
+    def aligned(self) -> Aligned:
+        assert self._aligned is not None, "`align` comes first"
+        return self._aligned
+
+    def align(self) -> None:
+        """The reference's node broadcasts an excerpt, and all answer with delays and levels."""
+        if self._aligned is not None:
+            return
+        owner, nodes = self._nodes[self.reference], self._owners(self.alive)
+        request = (owner, encode(["excerpt", self.reference]))
+        self._order("align", [request])
+        (excerpt,) = self._replies(self.center.replies, [request])
         # The fusion center hears the broadcast over the sender's own link.
-        bill, heard = self._links.send(excerpt, owner, nodes, "broadcast", "excerpt")
-        ledger.bill("align", [bill])
+        heard = self._send(("align", owner, "broadcast", "excerpt"), excerpt, nodes)
+        self._end_round("align")
         if owner not in heard:
             raise NodesLost([owner], "align")
         asked = [(node, heard[node]) for node in heard if not self._links.is_silent(node, "align")]
-        replies = zip(asked, self._answers(self._replies, asked, ledger), strict=True)
-        carried = {node: self._carry(node, reply, "control") for (node, _), reply in replies}
-        answers = {node: answer for node, (_, answer) in carried.items() if answer is not None}
-        lost = [node for node in nodes if node not in answers]
-        ledger.bill("align", [*(bill for bill, _ in carried.values()), *self._timeouts(lost)])
-        if owner in lost:
-            raise NodesLost(lost, "align")
+        replies = zip(asked, self._replies(self.center.replies, asked), strict=True)
+        answers = {n: self._receive("align", n, reply, "control") for (n, _), reply in replies}
         found = self._by_microphone(answers)
         delays = {index: int(delay) for index, (delay, _) in found.items()}
         levels = {index: float(level) for index, (_, level) in found.items()}
-        return Aligned(reference, decode(heard[owner])[2], delays, levels), lost
+        if self.reference in found:
+            self._aligned = Aligned(decode(heard[owner])[2], delays, levels)
+        self._end_round("align", [node for node in nodes if answers.get(node) is None])
 
-    def statistic(
-        self, microphones: Sequence[int], program: Program, arguments: list[Any], ledger: Ledger
-    ) -> list[Any]:
-        """`arguments` are what is given to the function, and the data taken out of it."""
-        nodes = self._owners(microphones)
-        request = encode(["statistic", microphones[0], *map(encode, arguments)])
-        bill, heard = self._links.send(request, None, nodes, "broadcast", "statistic")
+    def statistic(self, program: Program, arguments: list[Any]) -> list[Any]:
+        """Each live microphone's result. `arguments` are what is given, and the program's data."""
+        nodes, answers = self._owners(self.alive), {}
+        request = encode(["statistic", self.reference, *map(encode, arguments)])
+        heard = self._send(("share", None, "broadcast", "statistic"), request, nodes)
         asked = [(node, heard[node]) for node in heard if not self._links.is_silent(node, "share")]
-        bills, answers = [bill], {}
-        for (node, _), reply in zip(asked, self._call(asked, program), strict=True):
+        for (node, _), reply in zip(asked, self.center.call(asked, program), strict=True):
             if reply.fault is not None:
+                self._end_round("share")
                 raise NodeFault(reply.fault)
             for message in reply.warnings:
                 warnings.warn(message, RuntimeWarning, stacklevel=1)
-            bill, answers[node] = self._carry(node, reply.blocks[0], "statistic")
-            bills.append(bill)
-        self._settle("share", bills, [node for node in nodes if answers.get(node) is None], ledger)
+            answers[node] = self._receive("share", node, reply.blocks[0], "statistic")
+        self._end_round("share", [node for node in nodes if answers.get(node) is None])
         found = self._by_microphone(answers)
-        return [found[index] for index in microphones]
+        return [found[index] for index in self.alive]
 
-    def sketches(
-        self, reference: int, microphones: Sequence[int], sketch: Sketch, ledger: Ledger
-    ) -> list[Complex]:
+    def sketches(self, microphones: Sequence[int], sketch: Sketch) -> list[Complex]:
         extent = list(sketch.bins), sketch.frames.start, sketch.frames.stop
-        asked = [(self._nodes[m], encode(["sketch", reference, m, *extent])) for m in microphones]
-        new = [request for request in dict.fromkeys(asked) if request not in ledger.paid]
-        self._order("share", new, ledger)
-        replies = dict(zip(asked, self._answers(self._sketches, asked, ledger), strict=True))
-        carried = {key: self._carry(key[0], reply, "sketch") for key, reply in replies.items()}
-        lost = [key[0] for key in new if carried[key][1] is None]
-        ledger.paid.update(new)
-        self._settle("share", [carried[key][0] for key in new], lost, ledger)
-        return [carried[key][1] for key in asked]
+        asked = [
+            (self._nodes[m], encode(["sketch", self.reference, m, *extent])) for m in microphones
+        ]
+        return self._ask("share", asked, self.center.sketches, "sketch")
 
-    def audio(self, wanted: dict[int, range], step: Step, ledger: Ledger) -> list[Stream]:
+    def confirm(self, microphones: Sequence[int]) -> None:
+        """Tell nodes that they are chosen. That finds a dead one even if its audio is at hand."""
+        asked = [(node, encode(["chosen"])) for node in self._owners(microphones)]
+        self._ask("stream", asked, self.center.replies, "control")
+
+    def audio(self, wanted: dict[int, range], step: Step) -> dict[int, Stream]:
         """Have each microphone send those of the wanted blocks that this trial still lacks.
 
         The caller must read no other blocks of the streams.
         """
         lacking: dict[int, list[int]] = {}
         for index, blocks in wanted.items():
-            held = ledger.audio.get(index, ())
+            held = self._audio.get(index, ())
             if new := [block for block in blocks if not any(block in each for each in held)]:
                 lacking[index] = new
         orders = [(self._nodes[m], encode(["audio", m, b[0], b[-1]])) for m, b in lacking.items()]
-        self._order(step, orders, ledger)
+        self._order(step, orders)
 
         def receive(indices: list[int]) -> Iterable[Stream]:
-            replies = self._call([(self._nodes[m], encode(["audio", m])) for m in indices], None)
-            return map(self._links.stream, (reply.blocks for reply in replies), indices)
+            asked = [(self._nodes[m], encode(["audio", m])) for m in indices]
+            blocks = (reply.blocks for reply in self.center.call(asked, None))
+            return map(self._links.stream, blocks, indices)
 
-        streams = dict(zip(wanted, self._streams.get_all([*wanted], ledger, receive), strict=True))
-        bills = []
+        received = self.shared(self.center.streams, list(wanted), receive)
+        streams = dict(zip(wanted, received, strict=True))
         for index, new in lacking.items():
             node, size = self._nodes[index], int(streams[index].sent_bytes[new].sum())
             seconds = self._links.seconds(node, size, int(streams[index].passes[new].max()))
-            bills.append(Transfer(node, "up", "audio", size, seconds))
-            ledger.audio[index] = (*ledger.audio.get(index, ()), wanted[index])
-        ledger.bill(step, bills)
-        return list(streams.values())
+            self._bill((step, node, "up", "audio"), size, seconds)
+            self._audio[index] = (*self._audio.get(index, ()), wanted[index])
+        self._end_round(step)
+        return streams
 
-    def confirm(self, microphones: Sequence[int], ledger: Ledger) -> None:
-        """Tell nodes that they are chosen. That finds a dead one even if its audio is at hand."""
-        asked = [(node, encode(["chosen"])) for node in self._owners(microphones)]
-        asked = [request for request in asked if request not in ledger.paid]
-        self._order("stream", asked, ledger)
-        replies = zip(asked, self._answers(self._replies, asked, ledger), strict=True)
-        carried = {node: self._carry(node, reply, "control") for (node, _), reply in replies}
-        lost = [node for node, (_, answer) in carried.items() if answer is None]
-        ledger.paid.update(asked)
-        self._settle("stream", [bill for bill, _ in carried.values()], lost, ledger)
+    def shared(
+        self, memo: Memo, keys: list[Any], compute: Callable[[list[Any]], Iterable[Value]]
+    ) -> list[Value]:
+        """Work that a scene's trials share. Each is billed its seconds once, whoever did it."""
+        reused = {key for key in keys if key in memo}
+        found = memo.get(keys, compute)
+        for key, (_, seconds) in zip(keys, found, strict=True):
+            if key in reused and (memo, key) not in self._paid:
+                self.reused_seconds += seconds
+            self._paid.add((memo, key))
+        return [value for value, _ in found]
 
-    def _order(self, step: Step, requests: Sequence[tuple[str, bytes]], ledger: Ledger) -> None:
+    def drop(self, lost: NodesLost) -> None:
+        """Go on without these nodes. If the reference is among them, `align` starts anew."""
+        reference = self.reference
+        self.alive = [index for index in self.alive if self._nodes[index] not in lost.nodes]
+        self.warnings += [f"node {node} was lost at {lost.step}" for node in lost.nodes]
+        if self.alive and reference not in self.alive:
+            levels = self._aligned.levels if self._aligned else {}
+            first = next((index for index in self.alive if levels.get(index) != 0), self.alive[0])
+            self.alive, self._aligned = [first, *sorted(set(self.alive) - {first})], None
+            name = self.deployment.microphones[first]
+            self.warnings.append(f"{name} is the new reference, and the trial began again")
+
+    def _ask(self, step: Step, asked: list[Request], memo: Memo, content: Content) -> list[Any]:
+        """The answers. What the fusion center has received before is not sent again."""
+        new = [request for request in dict.fromkeys(asked) if request not in self._paid]
+        self._order(step, new)
+        replies = dict(zip(asked, self._replies(memo, asked), strict=True))
+        answers = [(key[0], self._receive(step, key[0], replies[key], content)) for key in new]
+        self._paid.update(new)
+        self._end_round(step, [node for node, answer in answers if answer is None])
+        return [decode(replies[request]) for request in asked]
+
+    def _order(self, step: Step, requests: Sequence[Request]) -> None:
         """Send each node its own request."""
-        bills, lost = [], []
+        lost = []
         for node, request in requests:
-            bill, heard = self._links.send(request, node, [node], "down", "control")
-            bills.append(bill)
+            heard = self._send((step, node, "down", "control"), request, [node])
             if not heard or self._links.is_silent(node, step):
                 lost.append(node)
-        self._settle(step, bills, lost, ledger)
+        self._end_round(step, lost)
 
-    def _answers(self, memo: Memo, asked: list[tuple[str, bytes]], ledger: Ledger) -> list[bytes]:
-        return memo.get_all(
-            asked, ledger, lambda new: (reply.blocks[0] for reply in self._call(new, None))
+    def _replies(self, memo: Memo, asked: list[Request]) -> list[bytes]:
+        """What the nodes would send back. It has yet to cross the link."""
+        return self.shared(
+            memo, asked, lambda new: (reply.blocks[0] for reply in self.center.call(new, None))
         )
 
-    def _carry(self, node: str, reply: bytes, content: Content) -> tuple[Transfer, Any]:
-        """The bill for a node's reply, and the reply decoded, or None if it never arrived."""
-        bill, heard = self._links.send(reply, node, [node], "up", content)
-        return bill, decode(heard[node]) if heard else None
+    def _receive(self, step: Step, node: str, reply: bytes, content: Content) -> Any:
+        """A node's reply, decoded, or None if it never arrived."""
+        heard = self._send((step, node, "up", content), reply, [node])
+        return decode(heard[node]) if heard else None
 
-    def _settle(self, step: Step, bills: list[Transfer], lost: list[str], ledger: Ledger) -> None:
-        ledger.bill(step, [*bills, *self._timeouts(lost)])
+    def _send(self, item: Item, message: bytes, links: Sequence[str]) -> dict[str, bytes]:
+        size, seconds, heard = self._links.send(message, links, *item[2:])
+        self._bill(item, size, seconds)
+        return heard
+
+    def _bill(self, item: Item, size: int, seconds: float) -> None:
+        self.traffic[item] += size
+        self._busy[item[1]] = self._busy.get(item[1], 0) + seconds
+
+    def _end_round(self, step: Step, lost: Sequence[str] = ()) -> None:
+        """In a round, one node's messages follow each other, and the nodes work side by side."""
+        for node in dict.fromkeys(lost):
+            self._busy[node] = self._busy.get(node, 0) + PATIENCE_SECONDS
+        self.link_seconds += self._busy.pop(None, 0) + max(self._busy.values(), default=0)
+        self._busy = {}
         if lost:
             raise NodesLost(lost, step)
-
-    def _timeouts(self, lost: list[str]) -> list[Transfer]:
-        return [self._links.timeout(node) for node in dict.fromkeys(lost)]
 
     def _owners(self, microphones: Sequence[int]) -> list[str]:
         return list(dict.fromkeys(self._nodes[index] for index in microphones))
 
-    def _by_microphone(self, answers: dict[str, list[Any]]) -> dict[int, Any]:
+    def _by_microphone(self, answers: dict[str, Any]) -> dict[int, Any]:
         """A node answers for all its microphones, in their order."""
+        owned = self.deployment.microphones_by_node
         return {
             index: value
             for node, values in answers.items()
-            for index, value in zip(self._owned[node], values, strict=True)
+            if values is not None
+            for index, value in zip(owned[node], values, strict=True)
         }

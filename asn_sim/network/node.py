@@ -15,6 +15,7 @@ from asn_sim.network.settings import Deployment
 from asn_sim.network.transport.codecs import FULL_SCALE, encode_audio
 from asn_sim.network.transport.messages import decode, encode
 from asn_sim.plugins.code import describe_fault
+from asn_sim.plugins.source import importable
 
 SILENCE = 1e-9  # of full scale; all that is left below it is the rounding of the simulation
 
@@ -82,7 +83,7 @@ class Node:
 
     def _statistic(self, program: Program, reference: int, given: bytes, data: bytes) -> Reply:
         results = []
-        with program.code.source.importable(), warnings.catch_warnings(record=True) as caught:
+        with importable(program.code.source), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
                 for index, audio in self._recordings.items():

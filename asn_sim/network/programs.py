@@ -6,18 +6,16 @@ arrays and long lists of numbers are taken out, and travel in the billed request
 
 import hashlib
 import io
-import marshal
 import math
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import CodeType
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
-from asn_sim.plugins.code import Code
+from asn_sim.plugins.code import Code, CodePickler
 
 MOST_FREE_NUMBERS = 16
 
@@ -32,12 +30,7 @@ def pack_program(function: Callable[..., Any], code: Code) -> tuple[Program, lis
     """The function without its data, and the data."""
     data: list[Any] = []
 
-    class Packer(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, value: Any) -> Any:
-            if isinstance(value, CodeType):  # cloudpickle would drop the file that errors name
-                return marshal.loads, (marshal.dumps(value),)
-            return super().reducer_override(value)
-
+    class Packer(CodePickler):
         def persistent_id(self, value: Any) -> int | None:
             if not _is_data(value):
                 return None

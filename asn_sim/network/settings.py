@@ -6,9 +6,12 @@ from typing import Literal
 from asn_sim.dsp.alignment import Alignment
 from asn_sim.dsp.arrays import Point
 from asn_sim.dsp.settings import WpeSettings
+from asn_sim.dsp.stft import Stft
 
 Codec = Literal["pcm16", "float32", "flac", "opus"]
 Step = Literal["align", "share", "stream"]
+Direction = Literal["up", "down", "broadcast"]
+Content = Literal["control", "excerpt", "statistic", "sketch", "audio"]
 
 STEPS: tuple[Step, ...] = ("align", "share", "stream")
 
@@ -57,6 +60,14 @@ class Deployment:
     def reach(self) -> int:
         """How far to search for a delay, in samples."""
         return round((self.travel_bound + self.processing.offset_bound) * self.sample_rate)
+
+    @property
+    def stft(self) -> Stft:
+        return self.processing.alignment.stft
+
+    @property
+    def frames(self) -> range:
+        return range(self.stft.frame_count(self.samples))
 
     def link(self, node: str) -> Link:
         return dict(self.processing.links)[node]

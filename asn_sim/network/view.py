@@ -1,9 +1,9 @@
-"""The `network` that a strategy is given. `strategies.interface.Network` documents it."""
+"""The `network` that a strategy is given. `plugins.interface.Network` documents it."""
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -13,66 +13,56 @@ from numpy.typing import ArrayLike
 from asn_sim.dsp.arrays import Complex, Real
 from asn_sim.dsp.fast.dereverberation import checked_subset
 from asn_sim.dsp.sketch import Sketch, choose_bins, choose_frames
-from asn_sim.network.exchange import Aligned, Requests
-from asn_sim.network.ledger import Ledger, Memo
+from asn_sim.network.exchange import Exchange, NodesLost
 from asn_sim.network.programs import fingerprint, pack_program
-from asn_sim.network.settings import Deployment
-from asn_sim.network.signals import Signals
-from asn_sim.network.subsets import Subsets, renumbered
+from asn_sim.network.signals import signals_from_audio, spectra_from_sketches
+from asn_sim.network.subsets import costs, renumbered
 from asn_sim.plugins.code import Code
 
 Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
-class Services:
-    """The parts of the fusion center that outlive a trial."""
-
-    deployment: Deployment
-    requests: Requests
-    signals: Signals
-    subsets: Subsets
-    computed: Memo
-
-
 class NetworkView:
-    """The microphones that are `alive`, renumbered from 0, with each call billed to `ledger`."""
+    """The microphones that are alive, renumbered from 0, with each call billed to the exchange.
+
+    A lost node ends the strategy's run. Where there is no such run, `recover` is called instead.
+    """
 
     def __init__(
         self,
-        services: Services,
-        alive: list[int],
-        aligned: Aligned,
-        ledger: Ledger,
+        exchange: Exchange,
         code: Code,
         most_subsets: int,
+        recover: Callable[[NodesLost], Exception] | None = None,
     ) -> None:
-        deployment = services.deployment
-        self._services, self._alive, self._aligned = services, np.array(alive), aligned
-        self._sharing = False
-        self._own_ledger, self._code, self._most_subsets = ledger, code, most_subsets
-        self._stft, self._subsets_asked = deployment.processing.alignment.stft, 0
-        self.microphones = [deployment.microphones[index] for index in alive]
-        self.nodes = [deployment.nodes[index] for index in alive]
-        known = deployment.positions
-        self.positions: Real | None = None if known is None else np.array(known)[alive]
-        self.sample_rate = deployment.sample_rate
-        self.frequencies = self._stft.frequencies(self.sample_rate)
-        self.wpe = deployment.processing.wpe
+        self._exchange, self._deployment = exchange, exchange.deployment
+        self._code, self._most_subsets, self._recover = code, most_subsets, recover
+        self._sharing, self._subsets_asked = False, 0
+        self.sample_rate = self._deployment.sample_rate
+        self.frequencies = self._deployment.stft.frequencies(self.sample_rate)
+        self.wpe = self._deployment.processing.wpe
+        self._list_microphones()
+
+    def __repr__(self) -> str:
+        return f"<network of {', '.join(self.microphones)}; {self.bytes:,} bytes billed>"
 
     def __reduce__(self) -> Any:
         """A statistic that captures the network gets just its free attributes on the nodes."""
         free = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return SimpleNamespace, (), free
 
+    @property
+    def bytes(self) -> int:
+        return self._exchange.traffic.total()
+
     def delays(self) -> Real:
-        return np.array([self._aligned.delays[index] for index in self._alive]) / self.sample_rate
+        delays = self._exchange.aligned.delays
+        return np.array([delays[index] for index in self._alive]) / self.sample_rate
 
     def statistic(self, function: Callable[..., ArrayLike], given: Any = None) -> Real:
         program, data = pack_program(function, self._code)
-        arguments = [[] if given is None else [given], data]
-        alive = self._alive.tolist()
-        results = self._services.requests.statistic(alive, program, arguments, self._ledger)
+        with self._asking() as exchange:
+            results = exchange.statistic(program, [[] if given is None else [given], data])
         if len(shapes := {np.shape(result) for result in results}) > 1:
             raise ValueError(f"a statistic must have one shape, not {sorted(shapes)}")
         return np.stack(results)
@@ -84,48 +74,63 @@ class NetworkView:
         seconds: float | None = None,
     ) -> Complex:
         chosen, sketch = self._chosen(microphones), self.sketch(bins, seconds)
-        signals, aligned, ledger = self._services.signals, self._aligned, self._ledger
-        if len(set(sketch.bins)) < self._stft.bins:
-            return np.stack(signals.from_sketches(aligned, chosen, sketch, ledger), axis=1)
-        whole = signals.from_audio(aligned, chosen, sketch.frames, "share", ledger)
+        with self._asking() as exchange:
+            if len(set(sketch.bins)) < sketch.stft.bins:
+                return np.stack(spectra_from_sketches(exchange, chosen, sketch), axis=1)
+            whole = signals_from_audio(exchange, chosen, sketch.frames, "share")
         return np.stack([signal.spectra[list(sketch.bins)] for signal in whole], axis=1)
 
     def costs(self, subsets: Iterable[ArrayLike]) -> Real:
-        checked, bins = [], self._stft.bins
+        checked, bins = [], self._deployment.stft.bins
         for subset in subsets:
             self._subsets_asked += 1
             if self._subsets_asked > self._most_subsets:
                 raise ValueError(f"over {self._most_subsets} subsets; raise limits.subsets")
-            indices = checked_subset(subset, bins, len(self._alive))
-            checked.append(renumbered(indices, self._alive))
+            checked.append(renumbered(checked_subset(subset, bins, len(self._alive)), self._alive))
         if not checked:
             return np.empty((0, bins))
-        return self._services.subsets.costs(self._aligned, checked, self._ledger)
+        with self._asking() as exchange:
+            return costs(exchange, checked)
 
     def sketch(self, bins: ArrayLike | None = None, seconds: float | None = None) -> Sketch:
-        hop, total = self._stft.hop, len(self._services.signals.frames)
-        frames = choose_frames(seconds, hop / self.sample_rate, self._aligned.start // hop, total)
+        stft, total = self._deployment.stft, len(self._deployment.frames)
+        first = self._exchange.aligned.start // stft.hop
+        frames = choose_frames(seconds, stft.hop / self.sample_rate, first, total)
         if len(frames) < (least := 2 * self.wpe.taps + self.wpe.delay):
             message = f"a sketch of {len(frames)} frames says little; the filter needs {least}"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
-        return Sketch(
-            self._stft, choose_bins(bins, self._stft.frequencies(self.sample_rate)), frames
-        )
+        return Sketch(stft, choose_bins(bins, stft.frequencies(self.sample_rate)), frames)
 
     def once(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        key, ledger = (self._code.digest, fingerprint((function, arguments))), self._ledger
-        self._sharing = True
-        try:
-            result = self._services.computed.get(key, ledger, lambda: function(*arguments))
-        finally:
-            self._sharing = False
+        key = self._code.digest, fingerprint((function, arguments))
+        with self._asking() as exchange:
+            self._sharing = True
+            try:
+                memo = exchange.center.computed
+                (result,) = exchange.shared(memo, [key], lambda _: [function(*arguments)])
+            finally:
+                self._sharing = False
         return copy.deepcopy(result)
 
-    @property
-    def _ledger(self) -> Ledger:
+    @contextmanager
+    def _asking(self) -> Iterator[Exchange]:
         if self._sharing:  # only the first trial would pay
             raise RuntimeError("a function in `once` cannot ask the network; pass it the answers")
-        return self._own_ledger
+        try:
+            yield self._exchange
+        except NodesLost as lost:
+            if self._recover is None:
+                raise
+            error = self._recover(lost)
+            self._list_microphones()
+            raise error from None
+
+    def _list_microphones(self) -> None:
+        deployment, alive = self._deployment, self._exchange.alive
+        self._alive, known = np.array(alive), deployment.positions
+        self.microphones = [deployment.microphones[index] for index in alive]
+        self.nodes = [deployment.nodes[index] for index in alive]
+        self.positions: Real | None = None if known is None else np.array(known)[alive]
 
     def _chosen(self, microphones: ArrayLike | None) -> list[int]:
         count = len(self._alive)

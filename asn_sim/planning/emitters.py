@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from asn_sim.acoustics.rooms.beams import unreachable
 from asn_sim.acoustics.rooms.room import Room
-from asn_sim.acoustics.setting import Channel
+from asn_sim.acoustics.setting import ResponseChannel
 from asn_sim.dsp.arrays import Point
 from asn_sim.errors import InputError
 from asn_sim.planning.inputs import Inputs, ResponseFile
@@ -13,7 +13,7 @@ from asn_sim.planning.microphones import Mounted
 from asn_sim.scenario import schema
 from asn_sim.scenario.files import filled_in
 from asn_sim.scenario.keys import Key
-from asn_sim.scenario.layouts import Placed
+from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.problems import Problems
 
 NEAREST_METRES = 0.01
@@ -51,7 +51,7 @@ def check_heard(room: Room, source: Placed, mounted: list[Mounted], problems: Pr
 
 def measured_channels(
     rirs: schema.Rirs, source: Placed, mounted: list[Mounted], inputs: Inputs, problems: Problems
-) -> list[tuple[Channel, ResponseFile]]:
+) -> list[tuple[ResponseChannel, ResponseFile]]:
     """Each microphone's response to this source; fewer after a problem."""
     measurement, found = getattr(source.entry, "measurement", None), []
     own_files = "{microphone}" in rirs.files
@@ -76,7 +76,9 @@ def measured_channels(
                 message = f"{name} gets no sound from {source.name}: channel {index + 1} of {path}"
                 problems.error(each.node.key, f"{message} is silent")
             else:
-                channel = Channel(file.file, index, file.sample_rate, rirs.variable, measurement)
+                channel = ResponseChannel(
+                    file.file, index, file.sample_rate, rirs.variable, measurement
+                )
                 found.append((channel, file))
     return found
 

@@ -1,16 +1,17 @@
-"""From a scenario's `strategies` to what the fusion center runs, with their options checked."""
+"""From a scenario's `strategies` to entries, with their options checked."""
 
-import inspect
 import json
-from dataclasses import dataclass
+from inspect import Parameter
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import ValidationError
 
-from asn_sim.errors import InputError, suggest
-from asn_sim.plugins.catalogue import Catalogue, Listing, Option
-from asn_sim.plugins.interface import ENTRY_KEYS
+from asn_sim.dsp.sketch import Bins
+from asn_sim.errors import suggest
+from asn_sim.plugins.catalogue import Catalogue, Found
+from asn_sim.plugins.entry import Entry
+from asn_sim.plugins.interface import ENTRY_KEYS, Strategy
 from asn_sim.plugins.options import checked_option, survives
 from asn_sim.scenario import schema
 from asn_sim.scenario.document import Text, natural
@@ -18,48 +19,13 @@ from asn_sim.scenario.keys import Key
 from asn_sim.scenario.problems import Problems
 from asn_sim.scenario.validation import explain
 from asn_sim.scenario.values import Count
-from asn_sim.trial.orders import Selector
 
-DRAWS = Option(Count, 1)
+DRAWS = Parameter("draws", Parameter.KEYWORD_ONLY, default=1, annotation=Count)
 """The study can draw any strategy that takes `rng` several times."""
 
 
-@dataclass(frozen=True)
-class Entry:
-    label: str
-    listing: Listing
-    options: dict[str, Any]  # the defaults included
-    draws: int | None
-    selection: str
-    limits: schema.Limits
-
-    def selectors(self) -> list[Selector]:
-        takes_k, per_frequency = "k" in self.listing.needs, self.selection == "per_frequency"
-        limits = self.limits.strategy_seconds, self.limits.subsets
-        draws = [None] if self.draws is None else range(self.draws)
-        return [
-            Selector(self.listing.code, self.options, takes_k, per_frequency, d, *limits)
-            for d in draws
-        ]
-
-    def labels(self, draw: int | None) -> dict[str, Any]:
-        return {
-            "strategy": self.label,
-            "use": self.listing.name,
-            "options": self.options,
-            "selection": self.selection,
-            "oracle": "truth" in self.listing.needs,
-            "keeps_all": self.listing.keeps_all,
-            "draw": draw,
-        }
-
-    def written(self) -> dict[str, Any]:
-        """Its options as a scenario gives them."""
-        return ({} if self.draws is None else {"draws": self.draws}) | self.options
-
-
-def options_of(listing: Listing) -> dict[str, Option]:
-    return ({"draws": DRAWS} if "rng" in listing.needs else {}) | listing.options
+def options_of(strategy: Strategy) -> dict[str, Parameter]:
+    return ({"draws": DRAWS} if "rng" in strategy.needs else {}) | strategy.options
 
 
 def check_labels(scenario: schema.Scenario, problems: Problems) -> None:
@@ -67,7 +33,7 @@ def check_labels(scenario: schema.Scenario, problems: Problems) -> None:
     for index, entry in enumerate(scenario.strategies):
         label = entry.known_as
         if first.setdefault(label, index) != index:
-            other = problems.place(("strategies", first[label]))
+            other = problems.where(("strategies", first[label]))
             problems.error(
                 ("strategies", index), f"'{label}' is also at {other}; give one a `label`"
             )
@@ -75,41 +41,62 @@ def check_labels(scenario: schema.Scenario, problems: Problems) -> None:
 
 def plan_entry(
     scenario: schema.Scenario, index: int, catalogue: Catalogue, problems: Problems
-) -> Entry | None:
-    entry, key = scenario.strategies[index], ("strategies", index)
-    if (listing := catalogue.listings.get(entry.use)) is None:
-        if not catalogue.problems:  # else it may be in a plugin that failed to load
-            hints = [suggest(entry.use, catalogue.listings), *catalogue.broken_entry_points]
-            problems.error((*key, "use"), f"unknown strategy '{entry.use}'; {'; '.join(hints)}")
+) -> tuple[Strategy, Entry] | None:
+    written, key = scenario.strategies[index], ("strategies", index)
+    if (found := _find(written.use, index, catalogue, problems)) is None:
         return None
-    given, known, options = entry.model_extra or {}, options_of(listing), {}
-    errors = len(problems.errors)
+    (strategy, code), errors = found, len(problems.errors)
+    given, known, options = written.model_extra or {}, options_of(strategy), {}
     for name in [name for name in given if name not in known]:
         advice = suggest(name, [*known, *ENTRY_KEYS])
-        problems.error((*key, name), f"{listing.name} has no such option; {advice}")
+        problems.error((*key, name), f"{strategy.name} has no such option; {advice}")
     for name, option in known.items():
         if name in given:
             options[name] = _given(option, given[name], (*key, name), problems)
-        elif option.default is inspect.Parameter.empty:
-            problems.error(key, f"{listing.name} needs the option '{name}'")
+            if option.annotation == Bins and isinstance(options[name], list):
+                _check_bins(options[name], scenario.stft.frame // 2, (*key, name), problems)
+        elif option.default is Parameter.empty:
+            problems.error(key, f"{strategy.name} needs the option '{name}'")
         else:
-            options |= _default(name, option)
+            options |= _default(option)
     if len(problems.errors) > errors:
         return None
-    if listing.code.module.startswith("asn_sim.") and isinstance(options.get("bins"), list):
-        with problems.at((*key, "bins")):
-            _check_bins(options["bins"], scenario.stft.frame // 2)
     draws = options.pop("draws") if known.get("draws") is DRAWS else None
-    selection = entry.selection or scenario.selection
-    return Entry(entry.known_as, listing, options, draws, selection, scenario.limits)
+    return strategy, Entry(
+        label=written.known_as,
+        use=strategy.name,
+        code=code,
+        needs=strategy.needs,
+        keeps_all=strategy.keeps_all,
+        options=options,
+        selection=written.selection or scenario.selection,
+        most_seconds=scenario.limits.strategy_seconds,
+        most_subsets=scenario.limits.subsets,
+        draws=draws,
+    )
 
 
-def _check_bins(bins: list[int], last: int) -> None:
+def _find(name: str, index: int, catalogue: Catalogue, problems: Problems) -> Found | None:
+    """The function that a program gave in this place, or else the strategy of this name."""
+    key, written = ("strategies", index, "use"), problems.data["strategies"][index]
+    use = written.get("use") if isinstance(written, dict) else written
+    if isinstance(use, Text) and use.function is not None and use == name:
+        with problems.at(key):
+            return catalogue.inline(use.function)
+    elif name in catalogue.found:
+        return catalogue.found[name]
+    elif not catalogue.problems:  # else it may be in a plugin that failed to load
+        hints = [suggest(name, catalogue.found), *catalogue.broken_entry_points]
+        problems.error(key, f"unknown strategy '{name}'; {'; '.join(hints)}")
+    return None
+
+
+def _check_bins(bins: list[int], last: int, key: Key, problems: Problems) -> None:
     if max(bins) > last:
-        raise InputError(f"there is no bin {max(bins)}; they run from 0 to {last}")
+        problems.error(key, f"there is no bin {max(bins)}; they run from 0 to {last}")
 
 
-def _given(option: Option, value: Any, key: Key, problems: Problems) -> Any:
+def _given(option: Parameter, value: Any, key: Key, problems: Problems) -> Any:
     if isinstance(value, Text) and Path in (option.annotation, *get_args(option.annotation)):
         value = str(value.folder / Path(value).expanduser())
     failures = []
@@ -127,11 +114,11 @@ def _given(option: Option, value: Any, key: Key, problems: Problems) -> Any:
     return None
 
 
-def _default(name: str, option: Option) -> dict[str, Any]:
+def _default(option: Parameter) -> dict[str, Any]:
     """A default that a scenario could not give is left to the function."""
     try:
         value = checked_option(option.annotation, option.default)
         json.dumps(value, allow_nan=False)
     except (ValueError, TypeError):
         return {}
-    return {name: value} if survives(option.annotation, option.default) else {}
+    return {option.name: value} if survives(option.annotation, option.default) else {}

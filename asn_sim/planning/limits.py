@@ -5,14 +5,16 @@ from collections.abc import Sequence
 
 from asn_sim.acoustics.setting import SceneSettings
 from asn_sim.errors import InputError
-from asn_sim.planning.entries import Entry
 from asn_sim.planning.estimates import scene_bytes
 from asn_sim.planning.settled import owner_of
+from asn_sim.plugins.code import describe_fault
+from asn_sim.plugins.entry import Entry
+from asn_sim.plugins.interface import Strategy
 from asn_sim.scenario import schema
 from asn_sim.scenario.layouts import count_points
 from asn_sim.scenario.problems import Problems
 from asn_sim.scenario.sweep import Axis, count_combinations
-from asn_sim.trial.planned import Trial
+from asn_sim.trial.planned import PlannedTrial
 
 DEFAULT_K = 4
 
@@ -41,7 +43,7 @@ def check_trial_count(
 ) -> None:
     """The count with `planned` trials so far, or as it would be if all combinations were alike."""
     sizes = len(set(scenario.k or [DEFAULT_K]))
-    in_scene = sum((each.draws or 1) * (1 if each.listing.keeps_all else sizes) for each in entries)
+    in_scene = sum((each.draws or 1) * (1 if each.keeps_all else sizes) for each in entries)
     own = count_points(scenario.sources) * scenario.repeats * max(in_scene, 1)
     alike = not any(key.startswith(("sources", "strategies")) for axis in axes for key in axis.keys)
     count = own * count_combinations(axes) if alike else planned + own
@@ -56,28 +58,34 @@ def subset_sizes(scenario: schema.Scenario, microphones: int, problems: Problems
     return [k for k in sizes if 1 <= k <= microphones]
 
 
-def sizes_for(
-    entry: Entry, sizes: list[int], microphones: int, problems: Problems
-) -> list[int | None]:
-    if entry.listing.keeps_all:
-        return [None]
-    kept: list[int | None] = []
-    for k in sizes:
-        subsets = math.comb(microphones - 1, k - 1)
-        if entry.listing.name == "exhaustive" and subsets > entry.limits.subsets:
-            count = f"{subsets:,}" if subsets < 10**15 else f"10^{len(str(subsets)) - 1} or more"
-            problems.obstacle(
-                ("k",),
-                f"exhaustive search at k = {k} has {count} subsets, over the limit of "
-                f"{entry.limits.subsets:,}; use shortlist, or raise limits.subsets",
-            )
-        else:
-            kept.append(k)
-    return kept
+def workloads(
+    strategy: Strategy, entry: Entry, sizes: list[int], microphones: int, problems: Problems
+) -> dict[int | None, tuple[float, float]]:
+    """What the strategy declares for each k at which it can run. None stands for keeping all."""
+    found: dict[int | None, tuple[float, float]] = {}
+    for k in [None] if entry.keeps_all else sizes:
+        declared = strategy.workload or (lambda *_: (0, 0))
+        try:
+            runs, share = declared(max(microphones, 1), k or max(microphones, 1), entry.options)
+            too_many = strategy.role == "optimum" and runs > entry.most_subsets
+            if not too_many:
+                found[k] = float(runs), float(share)
+                continue
+        except Exception as error:
+            fault = describe_fault(error, entry.code.files)
+            problems.error(("strategies",), f"the workload of {entry.use} fails: {fault}")
+            continue
+        count = f"{int(runs):,}" if runs < 10**15 else f"10^{int(math.log10(runs))} or more"
+        problems.obstacle(
+            ("k",),
+            f"{entry.use} search at k = {k} has {count} subsets, over the limit of "
+            f"{entry.most_subsets:,}; use a cheaper strategy, or raise limits.subsets",
+        )
+    return found
 
 
 def fits_memory(
-    scene: SceneSettings, trials: Sequence[Trial], memory_bytes: float, problems: Problems
+    scene: SceneSettings, trials: Sequence[PlannedTrial], memory_bytes: float, problems: Problems
 ) -> bool:
     needed = scene_bytes(scene, trials)
     if needed > memory_bytes:

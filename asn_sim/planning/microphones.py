@@ -7,7 +7,7 @@ from asn_sim.acoustics.clocks import Clock
 from asn_sim.acoustics.setting import Microphone
 from asn_sim.errors import suggest
 from asn_sim.scenario import schema
-from asn_sim.scenario.layouts import Placed
+from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.problems import Problems
 from asn_sim.seeds import stream
 

@@ -1,41 +1,53 @@
 """A study's plan: every trial that the scenario asks for, grouped by scene."""
 
-from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from asn_sim.acoustics.setting import SceneSettings
 from asn_sim.network.settings import Processing
-from asn_sim.planning.entries import Entry
 from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.settled import SettledScenario
 from asn_sim.scenario import schema
+from asn_sim.scenario.loading import LoadedScenario
+from asn_sim.scenario.sweep import Combination, is_strategy_key
 from asn_sim.seeds import digest
-from asn_sim.trial.orders import Selector
-from asn_sim.trial.planned import Heading, Trial
-from asn_sim.version import REVISION
+from asn_sim.trial.planned import PlannedTrial
+from asn_sim.trial.rows import Row
 
 
-@dataclass(frozen=True)
-class Order:
-    """A strategy and a k, to be tried on each scene of one combination."""
+@dataclass(frozen=True, slots=True)
+class Heading:
+    """The part of a row that the scenario gives. Two labels may head the same trial."""
 
-    entry: Entry
+    trial: str
+    scene: SceneSettings
     swept: dict[str, Any]
-    selector: Selector
+    strategy: dict[str, Any]  # from `strategy` to `draw`
     k: int | None
+
+    def labels(self) -> Row:
+        scene = self.scene
+        place = {"scene": scene.digest, "source": scene.talker.name, "repeat": scene.repeat}
+        return {"trial": self.trial, **place, **self.swept, **self.strategy, "k": self.k}
 
 
 @dataclass
 class PlannedScene:
     settings: SceneSettings
-    trials: dict[str, Trial] = field(default_factory=dict)  # by hash, in the order that they run
+    combination: Combination  # the first in which it occurs
+    trials: dict[str, PlannedTrial] = field(default_factory=dict)  # by hash, in running order
     headings: dict[str, list[Heading]] = field(default_factory=dict)  # by hash
+
+    def swept(self) -> tuple[dict[str, Any], list[str]]:
+        """The swept values of its first combination, and the keys at which it has others too."""
+        first, *others = (each.swept for headings in self.headings.values() for each in headings)
+        values = {key: value for key, value in first.items() if not is_strategy_key(key)}
+        return values, [key for key in values if any(each[key] != first[key] for each in others)]
 
 
 @dataclass
 class Plan:
-    file: Path
+    source: LoadedScenario
     settled: SettledScenario
     inputs: Inputs
     swept: list[str]
@@ -44,6 +56,7 @@ class Plan:
     scenes: dict[str, PlannedScene] = field(default_factory=dict)
     headings: list[Heading] = field(default_factory=list)
     plugins: dict[str, str] = field(default_factory=dict)  # each one's hash, with its helpers
+    roles: dict[str, str] = field(default_factory=dict)  # by label, of the yardsticks of regret
     notes: list[str] = field(default_factory=list)
     twins: dict[str, int] = field(default_factory=dict)  # scenes that equal this earlier repeat
 
@@ -52,26 +65,30 @@ class Plan:
         """The first combination's settings, for the keys that cannot be swept."""
         return self.settled.first
 
-    def add(self, scenes: list[SceneSettings], processing: Processing, orders: list[Order]) -> None:
-        shared, prepared = digest(REVISION, asdict(processing), self.scored), []
-        for order in orders:
-            entry, code, draw = order.entry, order.selector.code, order.selector.draw
-            decisive = code.digest, code.attribute, entry.options, entry.selection, draw, order.k
-            prepared.append((order, digest(shared, *decisive), entry.labels(draw)))
-            if code.files:
-                self.plugins[entry.listing.name] = code.digest
-        self._find_twins(scenes, processing)
+    def add(
+        self,
+        combination: Combination,
+        scenes: list[SceneSettings],
+        trials: list[tuple[PlannedTrial, dict[str, Any]]],
+    ) -> None:
+        """Try each trial, given with its swept values, on each scene. That completes its hash."""
+        self._find_twins(scenes, trials[0][0].processing)
+        self.plugins |= {t.entry.use: t.entry.code.digest for t, _ in trials if t.entry.code.files}
+        labelled = [(trial, swept, trial.entry.labels()) for trial, swept in trials]
         for settings in scenes:
-            scene = self.scenes.setdefault(settings.digest, PlannedScene(settings))
-            for order, order_digest, labels in prepared:
-                name = digest(settings.digest, order_digest)
-                trial = Trial(name, processing, order.selector, order.k, labels["oracle"])
-                heading = Heading(name, scene.settings, order.swept, labels, order.k)
-                scene.trials.setdefault(name, trial)
+            scene = self.scenes.setdefault(settings.digest, PlannedScene(settings, combination))
+            own = []
+            for trial, swept, labels in labelled:
+                name = digest(settings.digest, trial.digest)
+                own.append(replace(trial, digest=name))
+                heading = Heading(name, scene.settings, swept, labels, trial.k)
                 # Two spellings of one swept value must not count twice.
                 if heading not in scene.headings.setdefault(name, []):
                     scene.headings[name].append(heading)
                     self.headings.append(heading)
+            # A search goes first, since the filters that it solves serve the trials after it.
+            for trial in sorted(own, key=lambda t: self.roles.get(t.entry.label) != "optimum"):
+                scene.trials.setdefault(trial.digest, trial)
 
     def _find_twins(self, scenes: list[SceneSettings], processing: Processing) -> None:
         """Once the speech files have gone round, a repeat in which nothing is drawn is a copy."""

@@ -1,28 +1,30 @@
-"""Turns a scenario file into a plan, or into every problem that it has."""
+"""Turns a scenario into a plan, or into every problem that it has."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from asn_sim.errors import InputError, suggest
-from asn_sim.methods.metrics.scores import pesq_installed
-from asn_sim.planning.entries import Entry, check_labels, plan_entry
+from asn_sim.methods.metrics.pesq import pesq_installed
+from asn_sim.planning.entries import check_labels, plan_entry
 from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.limits import (
     check_study_size,
     check_trial_count,
     fits_memory,
-    sizes_for,
     subset_sizes,
+    workloads,
 )
-from asn_sim.planning.plan import Order, Plan
+from asn_sim.planning.plan import Plan
 from asn_sim.planning.processing import plan_processing
 from asn_sim.planning.scenes import plan_scenes
 from asn_sim.planning.settled import SettledScenario, owner_of
 from asn_sim.plugins.catalogue import Catalogue, find_strategies
+from asn_sim.plugins.entry import Entry
+from asn_sim.plugins.interface import Strategy
 from asn_sim.scenario import schema
 from asn_sim.scenario.layouts import is_random
-from asn_sim.scenario.loading import Override, ScenarioFile, load_scenario
+from asn_sim.scenario.loading import Given, LoadedScenario, Override, load_scenario
 from asn_sim.scenario.problems import Problems
 from asn_sim.scenario.sweep import (
     Combination,
@@ -31,25 +33,27 @@ from asn_sim.scenario.sweep import (
     is_strategy_key,
 )
 from asn_sim.scenario.validation import validate
-from asn_sim.trial.planned import Trial
+from asn_sim.seeds import digest
+from asn_sim.trial.planned import PlannedTrial
+from asn_sim.version import REVISION
 
 MOST_LISTED = 50  # problems, or skipped combinations
 
-Variant = tuple[Entry, Combination]
+Setup = tuple[Strategy, Entry, Combination]
 """A strategy at one combination of its own swept options."""
 
 
-def make_plan(scenario: str | Path, overrides: Sequence[Override], memory_bytes: float) -> Plan:
+def make_plan(scenario: Given, overrides: Sequence[Override], memory_bytes: float) -> Plan:
     """Raises InputError with all that is wrong."""
-    return _Planner(load_scenario(scenario, overrides), memory_bytes).plan()
+    return Planner(load_scenario(scenario, overrides), memory_bytes, Inputs()).plan()
 
 
-class _Planner:
-    def __init__(self, source: ScenarioFile, memory_bytes: float) -> None:
+class Planner:
+    def __init__(self, source: LoadedScenario, memory_bytes: float, inputs: Inputs) -> None:
         self._source, self._memory_bytes = source, memory_bytes
         self._general = [axis for axis in source.axes if not axis.of_strategies]
         swept = [str(key) for axis in source.axes for key in axis.keys]
-        self._plan = Plan(source.file, SettledScenario(source.axes), Inputs(), swept)
+        self._plan = Plan(source, SettledScenario(source.axes), inputs, swept)
         self._catalogue: Catalogue | None = None
         self._errors = dict.fromkeys(source.errors)
         self._obstacles: dict[str, None] = {}
@@ -57,7 +61,7 @@ class _Planner:
 
     def plan(self) -> Plan:
         for combination in combinations(self._general):
-            problems = Problems(self._source.data, str(self._source.file))
+            problems = Problems(self._source.data, self._source.origin)
             try:
                 problems.data = applied(self._source.data, combination)
                 self._add(combination, problems)
@@ -102,35 +106,44 @@ class _Planner:
         )
         check_labels(scenario, problems)
         check_study_size(scenario, self._source.axes, problems)
-        variants = list(self._variants(scenario, combination, problems))
-        entries = [entry for entry, _ in variants]
+        setups = list(self._setups(scenario, combination, problems))
+        entries = [entry for _, entry, _ in setups]
         check_trial_count(scenario, entries, self._general, len(plan.headings), problems)
-        planned = plan_scenes(scenario, plan.inputs, self._memory_bytes, problems)
-        processing = plan_processing(scenario, planned.nodes, problems)
+        scenes, nodes, microphones = plan_scenes(
+            scenario, plan.inputs, self._memory_bytes, problems
+        )
+        processing = plan_processing(scenario, nodes, problems)
         blocked = bool(problems)  # a k that cannot run leaves the others to do so
-        sizes = subset_sizes(scenario, planned.microphones, problems)
-        kept = [sizes_for(entry, sizes, planned.microphones, problems) for entry in entries]
+        sizes = subset_sizes(scenario, microphones, problems)
+        loads = [workloads(each, entry, sizes, microphones, problems) for each, entry, _ in setups]
         if problems.errors:
             return
         plan.settled.learn(combination, scenario, None)
-        orders = [
-            Order(entry, self._swept((*combination, *own), scenario, entry), selector, k)
-            for (entry, own), own_sizes in zip(variants, kept, strict=True)
-            for selector in entry.selectors()
-            for k in own_sizes
-        ]
-        if blocked or not orders:
+        shared, trials = digest(REVISION, processing, plan.scored), []
+        for (strategy, entry, own), by_k in zip(setups, loads, strict=True):
+            swept = self._swept((*combination, *own), scenario, entry)
+            plan.roles |= {entry.label: strategy.role} if strategy.role else {}
+            for drawn in entry.drawn():
+                trials += [
+                    (
+                        PlannedTrial(
+                            digest(shared, drawn.decisive(), k), processing, drawn, k, load
+                        ),
+                        swept,
+                    )
+                    for k, load in by_k.items()
+                ]
+        if blocked or not trials:
             return
-        trials = [Trial("", processing, order.selector, order.k, False) for order in orders]
-        if fits_memory(planned.scenes[0], trials, self._memory_bytes, problems):
+        if fits_memory(scenes[0], [trial for trial, _ in trials], self._memory_bytes, problems):
             first = {entry.label: entry for entry in reversed(entries)}
             plan.settled.settle(scenario, [first[e.known_as] for e in scenario.strategies], sizes)
             plan.random_layout |= is_random(scenario.nodes) or is_random(scenario.sources)
-            plan.add(planned.scenes, processing, orders)
+            plan.add(combination, scenes, trials)
 
-    def _variants(
+    def _setups(
         self, scenario: schema.Scenario, general: Combination, problems: Problems
-    ) -> Iterator[Variant]:
+    ) -> Iterator[Setup]:
         catalogue = self._strategies(scenario, problems)
         own_axes = [axis for axis in self._source.axes if axis.of_strategies]
         for axis in own_axes:  # raises for a label that is not there
@@ -142,13 +155,15 @@ class _Planner:
             label = written.known_as
             axes = [a for a in own_axes if any(owner_of(key, scenario) == label for key in a.keys)]
             for combination in combinations(axes):
-                own = Problems(applied(problems.data, combination), problems.file, problems.errors)
+                own = Problems(
+                    applied(problems.data, combination), problems.origin, problems.errors
+                )
                 swept = validate(own) if combination else scenario
                 if swept is None or index >= len(swept.strategies):
                     continue
-                if entry := plan_entry(swept, index, catalogue, own):
-                    self._plan.settled.learn((*general, *combination), swept, entry)
-                    yield entry, combination
+                if planned := plan_entry(swept, index, catalogue, own):
+                    self._plan.settled.learn((*general, *combination), swept, planned[1])
+                    yield *planned, combination
 
     def _strategies(self, scenario: schema.Scenario, problems: Problems) -> Catalogue:
         if self._catalogue is None:
@@ -161,7 +176,7 @@ class _Planner:
         self, combination: Combination, scenario: schema.Scenario, entry: Entry
     ) -> dict[str, Any]:
         """Every swept key's value for this strategy: null for another strategy's option."""
-        values, folder = dict.fromkeys(self._plan.swept), self._source.file.resolve().parent
+        values, folder = dict.fromkeys(self._plan.swept), self._source.origin.folder
         for axis, row in combination:
             for key in axis.keys:
                 if not is_strategy_key(key) or owner_of(key, scenario) == entry.label:
@@ -171,7 +186,7 @@ class _Planner:
         return values
 
     def _skip_note(self, combination: Combination, obstacle: str) -> str:
-        folder = self._source.file.resolve().parent
+        folder = self._source.origin.folder
         values = ", ".join(
             f"{key} = {self._plan.settled.value(axis, row, key, folder)}"
             for axis, row in combination

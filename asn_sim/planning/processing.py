@@ -9,7 +9,7 @@ from asn_sim.network.transport.codecs import OPUS_RATES
 from asn_sim.planning.microphones import node_value
 from asn_sim.scenario import schema
 from asn_sim.scenario.keys import Key
-from asn_sim.scenario.layouts import Placed
+from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.problems import Problems
 
 MOST_DRIFT_PPM = 1000

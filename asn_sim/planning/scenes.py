@@ -12,24 +12,17 @@ from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.microphones import Mounted, mount
 from asn_sim.scenario import schema
 from asn_sim.scenario.keys import Key
-from asn_sim.scenario.layouts import Placed, count_points, is_random, place, room_of
+from asn_sim.scenario.layouts import count_points, is_random, place, room_of
+from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.problems import Problems
 
 _room_problems = lru_cache(maxsize=256)(room_problems)
 
 
-@dataclass(frozen=True)
-class Scenes:
-    """`nodes` and `microphones` hold for all scenes, and are known even if a problem left none."""
-
-    nodes: list[Placed]
-    microphones: int
-    scenes: list[SceneSettings]
-
-
 def plan_scenes(
     scenario: schema.Scenario, inputs: Inputs, memory_bytes: float, problems: Problems
-) -> Scenes:
+) -> tuple[list[SceneSettings], list[Placed], int]:
+    """Also their nodes and number of microphones, which are known even if a problem left none."""
     room = None if scenario.room is None else room_of(scenario.room)
     faults = [] if room is None else _room_problems(room, memory_bytes)
     for key, message in faults:
@@ -39,9 +32,9 @@ def plan_scenes(
     if (count := _count_microphones(scenario)) > schema.MOST_MICROPHONES:
         problems.obstacle(("nodes",), f"{count:,} microphones are over the limit of 1,024")
     if count > schema.MOST_MICROPHONES or any(key == "corners" for key, _ in faults):
-        return Scenes([], 0, [])
+        return [], [], 0
 
-    planner, scenes = _Planner(scenario, room, not faults, inputs, problems), []
+    planner, scenes = _ScenePlanner(scenario, room, not faults, inputs, problems), []
     for repeat in range(scenario.repeats):
         if repeat == 0 or is_random(scenario.nodes):
             nodes = place(scenario, "nodes", room, repeat, problems)
@@ -52,15 +45,15 @@ def plan_scenes(
             problems.obstacle(
                 ("nodes",), f"{len(mounted):,} microphones are over the limit of 1,024"
             )
-            return Scenes([], 0, [])
+            return [], [], 0
         scenes += planner.scenes(mounted, sources, repeat)
         if problems:
-            return Scenes(nodes, len(mounted), [])
-    return Scenes(nodes, len(mounted), scenes)
+            return [], nodes, len(mounted)
+    return scenes, nodes, len(mounted)
 
 
 @dataclass(frozen=True)
-class _Planner:
+class _ScenePlanner:
     scenario: schema.Scenario
     room: Room | None
     room_is_sound: bool

@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from asn_sim.planning.entries import Entry
+from asn_sim.plugins.entry import Entry
 from asn_sim.scenario import schema
 from asn_sim.scenario.document import dump, natural
 from asn_sim.scenario.keys import looked_up, split_key
@@ -56,7 +56,7 @@ class SettledScenario:
         scenario, entries, sizes = self._first
         data = _plain(scenario.model_dump(exclude={"strategies", "sweep"}), folder)
         data["strategies"] = [
-            {"use": entry.listing.name, "label": entry.label}
+            {"use": entry.use, "label": entry.label}
             | ({"selection": written.selection} if written.selection else {})
             | entry.written()
             for entry, written in zip(entries, scenario.strategies, strict=True)
@@ -67,7 +67,13 @@ class SettledScenario:
         for section in ("room", "rirs", "nodes", "sources"):
             data[section] = _without_nulls(data[section])
         unused = "rirs" if scenario.room else "room"
-        return dump({key: data[key] for key in schema.Scenario.model_fields if key != unused})
+        text = dump({key: data[key] for key in schema.Scenario.model_fields if key != unused})
+        if inline := dict.fromkeys(entry.use for entry in entries if entry.code.pickled):
+            return (
+                f"# A program gave these strategies as functions: {', '.join(inline)}.\n"
+                "# To run this file, save them in a plugin and list that under `plugins`.\n" + text
+            )
+        return text
 
     def _rows(self, axis: Axis, folder: Path) -> list[Any]:
         rows = [

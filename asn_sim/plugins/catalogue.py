@@ -5,58 +5,55 @@ import inspect
 import pkgutil
 import sys
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
 from asn_sim.errors import InputError
-from asn_sim.methods import strategies as builtin
 from asn_sim.plugins.code import Code, describe_fault
+from asn_sim.plugins.inline import inline_code
 from asn_sim.plugins.interface import Strategy
-from asn_sim.plugins.options import annotation_of
-from asn_sim.plugins.source import MAIN, Module, Source, read_source
+from asn_sim.plugins.source import MAIN, Module, importable, read_source, source_digest
 from asn_sim.seeds import digest
 
+BUILT_IN = "asn_sim.methods.strategies"
 ENTRY_POINTS = "asn_sim.strategies"
 
-
-@dataclass(frozen=True)
-class Option:
-    annotation: Any
-    default: Any  # inspect.Parameter.empty where it is required
-
-
-@dataclass(frozen=True)
-class Listing:
-    """What is known of a strategy without running it."""
-
-    name: str
-    summary: str
-    needs: tuple[str, ...]
-    keeps_all: bool
-    options: dict[str, Option]
-    code: Code
+Found = tuple[Strategy, Code]
+"""A strategy as this process has it, and the code from which a worker gets its own."""
 
 
 @dataclass
 class Catalogue:
-    listings: dict[str, Listing] = field(default_factory=dict)
+    found: dict[str, Found] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)  # of plugin files, and names that clash
     broken_entry_points: list[str] = field(default_factory=list)  # these stop no other strategy
+    _inline: dict[Strategy, Code] = field(default_factory=dict)
 
-    def add(self, listings: Iterable[Listing]) -> None:
-        for listing in listings:
-            first = self.listings.setdefault(listing.name, listing)
-            this, other = listing.code, first.code
-            if (this.place, this.attribute) != (other.place, other.attribute):
-                self.problems.append(_clash(listing.name, this.place, other.place))
+    def add(self, found: Iterable[Found]) -> None:
+        for strategy, code in found:
+            _, first = self.found.setdefault(strategy.name, (strategy, code))
+            if (code.place, code.attribute) != (first.place, first.attribute):
+                self.problems.append(_clash(strategy.name, code.place, first.place))
+
+    def inline(self, function: Any) -> Found:
+        """A strategy that a program gives in place of a name. Raises InputError."""
+        if not isinstance(function, Strategy):
+            raise InputError("this function is no strategy; put @asn_sim.strategy above it")
+        # Under a listed name, the stored scenario would run the other strategy.
+        listed, _ = self.found.get(function.name, (function, None))
+        if Path(listed.place).resolve() != Path(function.place).resolve():
+            raise InputError(_clash(function.name, function.place, listed.place))
+        if function not in self._inline:
+            self._inline[function] = inline_code(function)
+        return function, self._inline[function]
 
 
 def find_strategies(plugins: Iterable[Path] = ()) -> Catalogue:
     """`plugins` are files, or folders of them."""
     catalogue = Catalogue()
-    for module in pkgutil.iter_modules(builtin.__path__, f"{builtin.__name__}."):
+    for module in pkgutil.iter_modules(import_module(BUILT_IN).__path__, f"{BUILT_IN}."):
         catalogue.add(_installed(module.name, None, whole_package=False))
     for entry in metadata.entry_points(group=ENTRY_POINTS):
         try:
@@ -74,32 +71,33 @@ def find_strategies(plugins: Iterable[Path] = ()) -> Catalogue:
     return catalogue
 
 
-def read_plugin(file: Path, required: bool = True) -> list[Listing]:
+def read_plugin(file: Path, required: bool = True) -> list[Found]:
     """The strategies that a file defines."""
     if not file.is_file():
         raise InputError(f"{file}: there is no such plugin")
     files: tuple[str, ...] = ()
     try:
         source = read_source(file.resolve())
-        files = tuple(module.file for module in source.modules)
-        with source.importable():
-            found = _strategies_in(MAIN, None)
+        files = tuple(module.file for module in source)
+        with importable(source):
+            strategies = _strategies_in(MAIN, None)
         source = read_source(file.resolve())  # the plugin may have put more on the path
-        files = tuple(module.file for module in source.modules)
-        own = {module.name for module in source.modules} if required else {MAIN}
-        listings = [
-            _listing(each, Code(MAIN, attribute, _place(each), source.digest, files, source))
-            for attribute, each in found.items()
+        files = tuple(module.file for module in source)
+        own = {module.name for module in source} if required else {MAIN}
+        code = Code(digest=source_digest(source), files=files, source=source, module=MAIN)
+        found = [
+            _with_code(each, code, attribute)
+            for attribute, each in strategies.items()
             if each.function.__module__ in own
         ]
     except (Exception, SystemExit) as error:
         fault = describe_fault(error, files)
         placed = fault.startswith(str(file.resolve().parent))
         raise InputError(fault if placed else f"{file}: {fault}") from error
-    _check_defined_once(source.modules[0], {listing.name for listing in listings})
-    if required and not listings:
+    _check_defined_once(source[0], {strategy.name for strategy, _ in found})
+    if required and not found:
         raise InputError(f"{file}: it defines no strategy; put @asn_sim.strategy above a function")
-    return listings
+    return found
 
 
 def _check_defined_once(module: Module, names: set[str]) -> None:
@@ -116,7 +114,7 @@ def _clash(name: str, place: str, first: str) -> str:
     return f"{place}: a strategy named '{name}' is at {first} already; rename one of them"
 
 
-def _installed(module: str, attribute: str | None, whole_package: bool) -> list[Listing]:
+def _installed(module: str, attribute: str | None, whole_package: bool) -> list[Found]:
     found = _strategies_in(module, attribute)
     if not found:
         raise TypeError("it is no strategy; put @asn_sim.strategy above the function")
@@ -125,13 +123,11 @@ def _installed(module: str, attribute: str | None, whole_package: bool) -> list[
     if whole_package:  # its helpers decide its results too
         folders = getattr(sys.modules[module.partition(".")[0]], "__path__", [])
         files = sorted(each for folder in folders for each in Path(folder).rglob("*.py"))
-        files = files or [Path(each.file) for each in read_source(file).modules]
+        files = files or [Path(each.file) for each in read_source(file)]
     texts = digest([each.read_text("utf-8", "replace") for each in files if each.is_file()])
     names = tuple(map(str, files)) if whole_package else ()
-    return [
-        _listing(each, Code(module, name, _place(each), texts, names, Source(())))
-        for name, each in found.items()
-    ]
+    code = Code(digest=texts, files=names, module=module)
+    return [_with_code(each, code, attribute) for attribute, each in found.items()]
 
 
 def _strategies_in(module: str, attribute: str | None) -> dict[str, Strategy]:
@@ -141,21 +137,6 @@ def _strategies_in(module: str, attribute: str | None) -> dict[str, Strategy]:
     return {name: each for each, name in reversed(names.items())}
 
 
-def _listing(strategy: Strategy, code: Code) -> Listing:
-    options = {
-        name: Option(annotation_of(strategy, name), option.default)
-        for name, option in strategy.options.items()
-    }
-    return Listing(
-        name=strategy.name,
-        summary=(strategy.__doc__ or "").partition("\n")[0],
-        needs=strategy.needs,
-        keeps_all=strategy.keeps_all,
-        options=options,
-        code=code,
-    )
-
-
-def _place(strategy: Strategy) -> str:
-    code = inspect.unwrap(strategy.function).__code__
-    return f"{code.co_filename}:{code.co_firstlineno}"
+def _with_code(strategy: Strategy, code: Code, attribute: str) -> Found:
+    _ = strategy.options  # raises now for an annotation that names nothing
+    return strategy, replace(code, place=strategy.place, attribute=attribute)

@@ -1,28 +1,60 @@
-"""Where a strategy's code is, in a form that any worker can load."""
+"""A strategy's code, in a form that any worker can load."""
 
+import marshal
+import pickle
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib import import_module
+from types import CodeType
+from typing import Any
+
+import cloudpickle
 
 from asn_sim.plugins.interface import Strategy
-from asn_sim.plugins.source import Source
+from asn_sim.plugins.source import Source, importable
+
+_CACHED_FUNCTION = type(lru_cache(print))
 
 
 @dataclass(frozen=True)
 class Code:
-    module: str
-    attribute: str
-    place: str  # its file and line
-    digest: str  # of its source and its helpers'
-    files: tuple[str, ...]  # where its faults are looked for
-    source: Source  # empty where the module is installed
+    """The strategy is `attribute` of `module`, or else `pickled`. `Code()` stands for none."""
+
+    place: str = ""  # its file and line
+    digest: str = ""  # of its source and its helpers'
+    files: tuple[str, ...] = ()  # where its faults are looked for
+    source: Source = ()  # the modules that are not installed
+    module: str = ""
+    attribute: str = ""
+    pickled: bytes = b""
 
     @contextmanager
     def loaded(self) -> Iterator[Strategy]:
-        with self.source.importable():
-            yield getattr(import_module(self.module), self.attribute)
+        """A fresh copy, so that no state passes between trials."""
+        with importable(self.source):
+            if self.pickled:
+                yield pickle.loads(self.pickled)
+            else:
+                yield getattr(import_module(self.module), self.attribute)
+
+
+class CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Pickles the user's functions and classes by value."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # cloudpickle would drop the file that errors name
+            return marshal.loads, (marshal.dumps(value),)
+        if isinstance(value, _CACHED_FUNCTION):  # it would go by a name that workers lack
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        reduced = super().reducer_override(value)
+        if isinstance(value, type) and isinstance(reduced, tuple) and len(reduced) > 2:
+            # With its tracking id, a copy in this process would overwrite the user's own class.
+            make, (*arguments, _, extra), *rest = reduced
+            return make, (*arguments, None, extra), *rest
+        return reduced
 
 
 def describe_fault(error: BaseException, files: tuple[str, ...], cause: str | None = None) -> str:
@@ -32,3 +64,7 @@ def describe_fault(error: BaseException, files: tuple[str, ...], cause: str | No
     cause = cause or f"{type(error).__name__}: {error}".removesuffix(": ")
     frames = [each for each in traceback.extract_tb(error.__traceback__) if each.filename in files]
     return f"{frames[-1].filename}:{frames[-1].lineno}: {cause}" if frames else cause
+
+
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
+    return lru_cache(**parameters)(function)

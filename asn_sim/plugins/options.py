@@ -1,29 +1,15 @@
 """Checks a strategy's options against their annotations."""
 
-import inspect
 from copy import deepcopy
 from dataclasses import is_dataclass
 from functools import lru_cache
-from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints, is_typeddict
+from typing import Annotated, Any, Literal, get_args, get_origin, is_typeddict
 
 from pydantic import ConfigDict, TypeAdapter
 
 from asn_sim.plugins.interface import Strategy
 
 _CONFIG = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
-
-
-def annotation_of(strategy: Strategy, name: str) -> Any:
-    """One option's type. The other annotations may name things that only a type checker sees."""
-    option = strategy.options[name]
-    if option.annotation is option.empty:
-        return type(option.default) if type(option.default) in (bool, float, str) else Any
-
-    def holder() -> None: ...
-
-    holder.__annotations__ = {name: option.annotation}
-    scope = inspect.unwrap(strategy.function).__globals__
-    return get_type_hints(holder, scope, include_extras=True)[name]
 
 
 def checked_option(annotation: Any, value: Any) -> Any:
@@ -37,7 +23,7 @@ def checked_option(annotation: Any, value: Any) -> Any:
 def typed_options(strategy: Strategy, options: dict[str, Any]) -> dict[str, Any]:
     """Checked options as the function wants them: a tuple for a tuple, a Path for a Path."""
     return {
-        name: _adapter(annotation_of(strategy, name)).validate_python(deepcopy(value))
+        name: _adapter(strategy.options[name].annotation).validate_python(deepcopy(value))
         for name, value in options.items()
     }
 

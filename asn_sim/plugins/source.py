@@ -4,7 +4,7 @@ import ast
 import importlib.util
 import linecache
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.abc import Loader, MetaPathFinder
@@ -28,48 +28,58 @@ class Module:
     is_package: bool = False
 
 
-@dataclass(frozen=True)
-class Source:
-    modules: tuple[Module, ...]
+Source = tuple[Module, ...]
 
-    @property
-    def digest(self) -> str:
-        return digest(sorted((module.name, module.text) for module in self.modules))
 
-    @contextmanager
-    def importable(self) -> Iterator[None]:
-        """Let these modules be imported afresh, and forget them afterwards.
+def source_digest(source: Source) -> str:
+    return digest(sorted((module.name, module.text) for module in source))
 
-        So two plugins may each have their own `helper`, and no state passes between trials.
-        """
-        finder = _Finder(self)
-        hidden = {name: sys.modules.pop(name) for name in finder.modules if name in sys.modules}
-        sys.meta_path.insert(0, finder)
-        try:
-            yield
-        finally:
-            sys.meta_path.remove(finder)
-            for module in finder.loaded.values():
-                cloudpickle.unregister_pickle_by_value(module)
-            for name in finder.modules:
-                sys.modules.pop(name, None)
-            sys.modules.update(hidden)
+
+@contextmanager
+def importable(source: Source) -> Iterator[None]:
+    """Let these modules be imported afresh, and forget them afterwards.
+
+    So two plugins may each have their own `helper`, and no state passes between trials.
+    """
+    finder = _Finder(source)
+    hidden = {name: sys.modules.pop(name) for name in finder.modules if name in sys.modules}
+    sys.meta_path.insert(0, finder)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(finder)
+        for module in finder.loaded.values():
+            cloudpickle.unregister_pickle_by_value(module)
+        for name in finder.modules:
+            sys.modules.pop(name, None)
+        sys.modules.update(hidden)
 
 
 def read_source(file: Path) -> Source:
-    """Read a plugin and all that it imports, at any depth, from its own folder.
+    """A plugin, and then all the user's modules that it imports."""
+    plugin = _read(MAIN, file)
+    return (plugin, *read_imports(_imported_names(plugin), file.parent))
 
-    The user's other modules count too: those on the path that no installer put there.
+
+def read_imports(names: Iterable[str], folder: Path | None = None) -> Source:
+    """The user's modules among these, and those that they import at any depth.
+
+    A module is the user's if it is in `folder`, or on the path where no installer put it.
     """
-    modules = {MAIN: _read(MAIN, file)}
-    waiting = [modules[MAIN]]
+    modules: dict[str, Module] = {}
+    waiting = list(names)
     while waiting:
-        for name in _imported_names(waiting.pop()):
-            if name not in modules and name not in sys.stdlib_module_names and name != "asn_sim":
-                found = _modules_named(name, file.parent) or _uninstalled_modules(name)
-                modules.update((module.name, module) for module in found)
-                waiting += found
-    return Source(tuple(modules.values()))
+        name = waiting.pop()
+        if name not in modules and name not in sys.stdlib_module_names and name != "asn_sim":
+            for module in (folder and _modules_named(name, folder)) or _uninstalled_modules(name):
+                modules[module.name] = module
+                waiting += _imported_names(module)
+    return tuple(modules.values())
+
+
+def is_installed(file: Path) -> bool:
+    folders = {"site-packages", "dist-packages"} & set(file.parts)
+    return bool(folders) or file.is_relative_to(Path(sys.base_prefix, "lib"))
 
 
 def _read(name: str, file: Path) -> Module:
@@ -83,7 +93,7 @@ def _modules_named(name: str, folder: Path) -> list[Module]:
         return [_read(name, folder / f"{name}.py")]
     # As in Python, a folder without __init__.py gives way to an installed package.
     if not (folder / name).is_dir() or (
-        not (folder / name / "__init__.py").is_file() and _is_installed(name)
+        not (folder / name / "__init__.py").is_file() and _is_importable(name)
     ):
         return []
     modules: dict[str, Module] = {}
@@ -107,9 +117,7 @@ def _uninstalled_modules(name: str) -> list[Module]:
     if spec is None or not spec.has_location or not (spec.origin or "").endswith(".py"):
         return []
     file = Path(str(spec.origin))
-    if {"site-packages", "dist-packages"} & set(file.parts) or file.is_relative_to(
-        Path(sys.base_prefix, "lib")
-    ):
+    if is_installed(file):
         return []
     if file.name != "__init__.py":
         return _modules_named(name, file.parent)
@@ -117,7 +125,7 @@ def _uninstalled_modules(name: str) -> list[Module]:
     return [] if compiled else _modules_named(name, file.parents[1])
 
 
-def _is_installed(name: str) -> bool:
+def _is_importable(name: str) -> bool:
     spec = importlib.util.find_spec(name)
     return spec is not None and spec.origin is not None
 
@@ -138,7 +146,7 @@ def _imported_names(module: Module) -> Iterator[str]:
 
 class _Finder(MetaPathFinder, Loader):
     def __init__(self, source: Source) -> None:
-        self.modules = {module.name: module for module in source.modules}
+        self.modules = {module.name: module for module in source}
         self.loaded: dict[str, ModuleType] = {}
 
     def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:

@@ -20,6 +20,10 @@ class Overrun(BaseException):
     """Not an Exception, so that a strategy's `except Exception` does not swallow it."""
 
 
+def overrun_cause(seconds: float) -> str:
+    return f"the strategy ran past its time limit of {seconds:g} s (limits.strategy_seconds)"
+
+
 def seconds_left() -> float | None:
     deadline = _deadline.get()
     return None if deadline is None else deadline - time.monotonic()

@@ -9,7 +9,7 @@ from asn_sim.dsp.arrays import Complex, Mask, Real
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.dsp.stft import Stft
 from asn_sim.recordings.synchronization import read_aligned
-from asn_sim.recordings.track import Microphone
+from asn_sim.recordings.track import Track
 
 BLOCK_SECONDS = 30.0
 
@@ -24,7 +24,7 @@ def shortest_seconds(k: int) -> float:
     return 2 * k * _SETTINGS.taps * _HOP_SECONDS
 
 
-def dereverberate_blocks(microphones: Sequence[Microphone]) -> Iterator[tuple[Real, list[str]]]:
+def dereverberate_blocks(microphones: Sequence[Track]) -> Iterator[tuple[Real, list[str]]]:
     """The first microphone without its late reverberation, piece by piece, with warnings."""
     rate, total = microphones[0].recording.sample_rate, microphones[0].recording.samples
     seconds = max(BLOCK_SECONDS, 2 * shortest_seconds(len(microphones)))
@@ -43,7 +43,7 @@ def dereverberate_blocks(microphones: Sequence[Microphone]) -> Iterator[tuple[Re
 
 
 def _dereverberate_block(
-    microphones: Sequence[Microphone], first: int, last: int, rate: int
+    microphones: Sequence[Track], first: int, last: int, rate: int
 ) -> tuple[Real, list[str]]:
     hop = int(_HOP_SECONDS * rate)
     stft, samples = Stft(4 * hop, hop), last - first

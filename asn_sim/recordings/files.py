@@ -1,6 +1,5 @@
 """Dereverberate recordings from files into a file, however long they are."""
 
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import soundfile
 
 from asn_sim.acoustics.audio import open_audio, read_samples
 from asn_sim.errors import InputError, RunError
+from asn_sim.files import replacing
 from asn_sim.recordings.blocks import dereverberate_blocks
 from asn_sim.recordings.preparation import prepare
 from asn_sim.recordings.track import Recording
@@ -53,7 +53,7 @@ def dereverberate_files(
     report = progress or (lambda share: None)
     with ExitStack() as stack:
         recordings = _open_all(inputs, out, stack)
-        draft = stack.enter_context(_replacing(out))
+        draft = stack.enter_context(_draft_of(out))
         report(0.0)
         microphones, warnings = prepare(recordings, k)
         report(_PREPARATION_SHARE)
@@ -67,7 +67,7 @@ def dereverberate_files(
             warnings += found
             report(1 - (1 - _PREPARATION_SHARE) * (1 - done / reference.samples))
         gain = _HIGHEST_PEAK / max(peak, _HIGHEST_PEAK)
-        _write(unscaled, gain, draft, reference)
+        _write(unscaled, gain, draft, out.suffix.lower(), reference)
     if gain < 1:
         warnings.append(
             f"the output was lowered by {-20 * np.log10(gain):.2g} dB, so as not to clip"
@@ -78,7 +78,7 @@ def dereverberate_files(
         seconds=microphones[0].seconds,
         microphones=[name for recording in recordings for name in recording.names],
         selected=[microphone.name for microphone in microphones],
-        offsets=[microphone.clock.offset for microphone in microphones],
+        offsets=[microphone.lead for microphone in microphones],
         drifts_ppm=[microphone.clock.drift_ppm for microphone in microphones],
         gain=gain,
         warnings=list(dict.fromkeys(warnings)),
@@ -113,28 +113,25 @@ def _open_all(paths: list[Path], out: Path, stack: ExitStack) -> list[Recording]
 
 
 @contextmanager
-def _replacing(out: Path) -> Iterator[Path]:
-    """A draft beside `out`, which takes its place only once it is complete."""
-    draft = out.with_name(f".{uuid.uuid4().hex[:8]}.partial{out.suffix}")
+def _draft_of(out: Path) -> Iterator[Path]:
+    """A place that cannot be written is bad input, and is found before any work."""
+    started = False
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        draft.touch()
-    except OSError as error:
-        raise InputError(
-            f"{out} cannot be written ({error.strerror}); choose another place"
-        ) from None
-    try:
-        yield draft
-        draft.replace(out)
+        with replacing(out) as draft:
+            draft.touch()
+            started = True
+            yield draft
     except (OSError, soundfile.LibsndfileError) as error:
-        raise RunError(f"{out} could not be written ({error}); is the disk full?") from error
-    finally:
-        draft.unlink(missing_ok=True)
+        if started:
+            raise RunError(f"{out} could not be written ({error}); is the disk full?") from error
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"{out} cannot be written ({cause}); choose another place") from None
 
 
-def _write(unscaled: IO[bytes], gain: float, path: Path, reference: Recording) -> None:
-    ending = path.suffix.lower()
-    container = "RF64" if ending == ".wav" and reference.samples > _LONGEST_WAV else None
+def _write(unscaled: IO[bytes], gain: float, path: Path, ending: str, reference: Recording) -> None:
+    too_long = ending == ".wav" and reference.samples > _LONGEST_WAV
+    container = "RF64" if too_long else ending.removeprefix(".").upper()
     unscaled.seek(0)
     with soundfile.SoundFile(
         path, "w", reference.sample_rate, 1, _SUBTYPES[ending], format=container

@@ -8,14 +8,14 @@ from asn_sim.recordings.blocks import shortest_seconds
 from asn_sim.recordings.selection import select
 from asn_sim.recordings.survey import survey
 from asn_sim.recordings.synchronization import synchronize
-from asn_sim.recordings.track import Microphone, Recording
+from asn_sim.recordings.track import Recording, Track
 
 DEFAULT_K = 4
 MAX_MICROPHONES = 1024
 LOWEST_RATE, HIGHEST_RATE = 8000, 384000
 
 
-def prepare(recordings: Sequence[Recording], k: int | None) -> tuple[list[Microphone], list[str]]:
+def prepare(recordings: Sequence[Recording], k: int | None) -> tuple[list[Track], list[str]]:
     """Check, synchronize and select. Gives the microphones, the reference first, and warnings."""
     count = sum(len(recording.names) for recording in recordings)
     k = min(DEFAULT_K, count) if k is None else k

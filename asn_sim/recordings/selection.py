@@ -8,14 +8,14 @@ import numpy as np
 from asn_sim import dsp
 from asn_sim.dsp.stft import Stft
 from asn_sim.recordings.synchronization import ANALYSIS_RATE, read_aligned
-from asn_sim.recordings.track import Microphone
+from asn_sim.recordings.track import Track
 
 _EXCERPTS = 6
 _EXCERPT_SECONDS = 8
 _FREQUENCIES = np.linspace(200, 4000, 16)
 
 
-def select(microphones: Sequence[Microphone], k: int) -> list[Microphone]:
+def select(microphones: Sequence[Track], k: int) -> list[Track]:
     """The reference and the best `k - 1` others, over excerpts from all parts of the recording."""
     reference, *others = microphones
     if k == 1 or k >= len(microphones):

@@ -6,28 +6,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from asn_sim.acoustics.clocks import Clock
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
-from asn_sim.recordings.track import LEVELS_PER_SECOND, Clock, Microphone, Recording
+from asn_sim.recordings.track import LEVELS_PER_SECOND, Recording, Track
 
 _CLIPPED_SAMPLES = 10
 
 
 @dataclass(frozen=True)
-class _Channel:
+class _Scan:
     levels: Real
     digest: bytes
     clipped: int  # samples at the channel's peak that equal the one before
 
 
-def survey(recordings: Sequence[Recording]) -> tuple[list[Microphone], list[str]]:
+def survey(recordings: Sequence[Recording]) -> tuple[list[Track], list[str]]:
     """The microphones that are of use, and warnings. The first is the reference."""
     found = [
         (recording, number, channel)
         for recording in recordings
         for number, channel in enumerate(_scan(recording))
     ]
-    microphones: dict[bytes, Microphone] = {}
+    microphones: dict[bytes, Track] = {}
     warnings = []
     for index, (recording, number, channel) in enumerate(found):
         name = recording.names[number]
@@ -36,9 +37,7 @@ def survey(recordings: Sequence[Recording]) -> tuple[list[Microphone], list[str]
         elif twin := microphones.get(channel.digest):
             warnings.append(f"{name} is identical to {twin.name} and was left out")
         else:
-            microphones[channel.digest] = Microphone(
-                index, recording, number, channel.levels, Clock()
-            )
+            microphones[channel.digest] = Track(index, recording, number, channel.levels, Clock())
             if channel.clipped >= _CLIPPED_SAMPLES:
                 warnings.append(f"{name} is clipped, and WPE cannot undo that distortion")
     if not microphones:
@@ -49,7 +48,7 @@ def survey(recordings: Sequence[Recording]) -> tuple[list[Microphone], list[str]
     return [reference, *others], warnings
 
 
-def _scan(recording: Recording) -> list[_Channel]:
+def _scan(recording: Recording) -> list[_Scan]:
     rate, count = recording.sample_rate, len(recording.names)
     edges = np.arange(LEVELS_PER_SECOND) * rate // LEVELS_PER_SECOND
     hashes = [hashlib.sha256() for _ in range(count)]
@@ -69,6 +68,6 @@ def _scan(recording: Recording) -> list[_Channel]:
         flats.append(np.sum((sizes == peaks[-1][:, None]) & (steps == 0), axis=1))
     clipped = np.sum(flats, axis=0, where=np.array(peaks) == np.max(peaks, axis=0))
     return [
-        _Channel(row, digest.digest(), int(flat))
+        _Scan(row, digest.digest(), int(flat))
         for row, digest, flat in zip(np.hstack(levels), hashes, clipped, strict=True)
     ]

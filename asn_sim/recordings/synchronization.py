@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from asn_sim.acoustics.clocks import Clock
 from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.delays import estimate_delay
 from asn_sim.dsp.drift import estimate_drift
 from asn_sim.dsp.stft import Stft
-from asn_sim.recordings.track import LEVELS_PER_SECOND, Clock, Microphone
+from asn_sim.recordings.track import LEVELS_PER_SECOND, Track
 
 ANALYSIS_RATE = 16000
 MAX_DRIFT_PPM = 300
@@ -19,7 +20,7 @@ _STRETCH_SECONDS = 40  # of audio on which a clock is estimated and tested
 _CHANCE_MARGIN = 1.5  # times the coherence of unrelated signals
 
 
-def synchronize(microphones: Sequence[Microphone]) -> tuple[list[Microphone], list[str]]:
+def synchronize(microphones: Sequence[Track]) -> tuple[list[Track], list[str]]:
     """The microphones with their clocks, without those of unrelated recordings, and warnings."""
     reference, *others = microphones
     matched, doubted, warnings = [reference], [], []
@@ -39,7 +40,7 @@ def synchronize(microphones: Sequence[Microphone]) -> tuple[list[Microphone], li
 
 
 def read_aligned(
-    microphones: Sequence[Microphone], start: float, samples: int, sample_rate: int
+    microphones: Sequence[Track], start: float, samples: int, sample_rate: int
 ) -> Iterator[Real]:
     """Each microphone's audio, moved by its delay against the first in this very stretch."""
     reference, *others = microphones
@@ -50,7 +51,7 @@ def read_aligned(
         yield microphone.read(start + delay, samples, sample_rate)
 
 
-def _match(reference: Microphone, microphone: Microphone, known: list[Clock]) -> Microphone | None:
+def _match(reference: Track, microphone: Track, known: list[Clock]) -> Track | None:
     """The microphone with a known clock or else its own, if it then agrees with the reference."""
     for clock in known:
         if _agrees(reference, candidate := replace(microphone, clock=clock)):
@@ -59,10 +60,10 @@ def _match(reference: Microphone, microphone: Microphone, known: list[Clock]) ->
     return candidate if _agrees(reference, candidate) else None
 
 
-def _estimate_clock(reference: Microphone, microphone: Microphone) -> Clock:
+def _estimate_clock(reference: Track, microphone: Track) -> Clock:
     """The offset from the levels, then more finely from the waveforms, and then the drift."""
     offset = _level_lag(reference.levels, microphone.levels)
-    microphone = replace(microphone, clock=Clock(offset))
+    microphone = replace(microphone, clock=Clock(start_offset=-offset))
     start, samples = _common_stretch(reference, microphone)
     if samples < ANALYSIS_RATE:
         return microphone.clock
@@ -80,7 +81,8 @@ def _estimate_clock(reference: Microphone, microphone: Microphone) -> Clock:
     own = microphone.read(start + delay, samples, ANALYSIS_RATE)
     drift_ppm = estimate_drift(heard, own, ANALYSIS_RATE, MAX_DRIFT_PPM)
     middle = start + samples / ANALYSIS_RATE / 2
-    return Clock(offset + delay - middle * drift_ppm / 1e6, drift_ppm)
+    lead = offset + delay - middle * drift_ppm / 1e6
+    return Clock(drift_ppm, start_offset=-lead / Clock(drift_ppm).speed)
 
 
 def _level_lag(reference: Real, levels: Real) -> float:
@@ -97,9 +99,9 @@ def _level_lag(reference: Real, levels: Real) -> float:
     return (peak if peak < len(levels) else peak - size) / LEVELS_PER_SECOND
 
 
-def _common_stretch(reference: Microphone, microphone: Microphone) -> tuple[float, int]:
+def _common_stretch(reference: Track, microphone: Track) -> tuple[float, int]:
     """The start and the samples of a stretch in which both were recording sound."""
-    offset = microphone.clock.offset
+    offset = microphone.lead
     start, stop = max(0.0, -offset), min(reference.seconds, microphone.seconds - offset)
     times = np.arange(len(reference.levels)) + offset * LEVELS_PER_SECOND
     levels = np.interp(times, np.arange(len(microphone.levels)), microphone.levels, 0, 0)
@@ -108,14 +110,14 @@ def _common_stretch(reference: Microphone, microphone: Microphone) -> tuple[floa
     return both.liveliest(start, stop, _STRETCH_SECONDS), samples
 
 
-def _delay(excerpt: Real, start: float, microphone: Microphone, reach_seconds: float) -> float:
+def _delay(excerpt: Real, start: float, microphone: Track, reach_seconds: float) -> float:
     """By how many seconds the microphone lags the reference's excerpt that begins at `start`."""
     reach = round(reach_seconds * ANALYSIS_RATE)
     audio = microphone.read(start - reach / ANALYSIS_RATE, len(excerpt) + 2 * reach, ANALYSIS_RATE)
     return estimate_delay(excerpt, reach, audio, reach, ANALYSIS_RATE) / ANALYSIS_RATE
 
 
-def _agrees(reference: Microphone, microphone: Microphone) -> bool:
+def _agrees(reference: Track, microphone: Track) -> bool:
     """Whether the phase between the two holds steadier over time than chance would have it."""
     start, samples = _common_stretch(reference, microphone)
     if samples < ANALYSIS_RATE:

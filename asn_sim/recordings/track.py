@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from asn_sim.acoustics.audio import resample
+from asn_sim.acoustics.clocks import Clock
 from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.stft import shift
 
@@ -24,27 +25,15 @@ class Recording:
     read: Callable[[int, int], Real]  # from a start to a stop within it, as (channel, sample)
 
 
-@dataclass(frozen=True)
-class Clock:
-    """When the reference's clock shows t, this one shows offset + (1 + drift_ppm / 1e6) t."""
-
-    offset: float = 0.0
-    drift_ppm: float = 0.0
-
-    @property
-    def speed(self) -> float:
-        return 1 + self.drift_ppm / 1e6
-
-
 @dataclass(frozen=True, eq=False)
-class Microphone:
+class Track:
     """One channel of a recording."""
 
     index: int  # among the channels of all recordings
     recording: Recording
     channel: int
     levels: Real  # its amplitude over time, `LEVELS_PER_SECOND` times a second
-    clock: Clock
+    clock: Clock  # against the reference's
 
     @property
     def name(self) -> str:
@@ -54,12 +43,17 @@ class Microphone:
     def seconds(self) -> float:
         return self.recording.samples / self.recording.sample_rate
 
+    @property
+    def lead(self) -> float:
+        """What its clock shows when the reference starts to record, in seconds."""
+        return -self.clock.start_offset * self.clock.speed
+
     def read(self, start: float, samples: int, sample_rate: int) -> Real:
         """Samples from `start` seconds on the reference's clock; zeros where there are none."""
         own_rate = self.recording.sample_rate
         true_rate = own_rate * self.clock.speed
         margin = round(_MARGIN_SECONDS * own_rate)
-        first = round(self.clock.offset * own_rate + start * true_rate) - margin
+        first = round(self.lead * own_rate + start * true_rate) - margin
         own = self._read_own(first, round(samples * true_rate / sample_rate) + 2 * margin)
         lead = round(margin * sample_rate / true_rate)
         return shift(resample(own, true_rate, sample_rate), lead, samples)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from asn_sim.files import write_text
-from asn_sim.report.figures.gallery import draw_figures
+from asn_sim.report.figures.gallery import save_figures
 from asn_sim.report.overview import Overview
 from asn_sim.report.page import render
 from asn_sim.report.tables import write_tables
@@ -15,5 +15,5 @@ def write_report(record: Record) -> Path:
     overview = Overview(record)
     write_tables(record, overview)
     page = record.folder / "report.html"
-    write_text(page, render(overview, draw_figures(overview)))
+    write_text(page, render(overview, save_figures(overview)))
     return page

@@ -1,9 +1,10 @@
 """What a study shows, in a sentence or two that claim no more than the intervals allow."""
 
 from asn_sim.report.overview import Overview
-from asn_sim.report.wording import counted, listed, name, number, plain, sentences, title
+from asn_sim.report.wording import listed, name, number, plain, sentences, title
 from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
 from asn_sim.statistics.outcomes import Variant, succeeded
+from asn_sim.words import counted
 
 
 def finding(overview: Overview) -> str:
@@ -70,9 +71,7 @@ def _differences(overview: Overview, baseline: Variant | None) -> dict[Variant, 
         and (difference := comparison.differences[overview.headline])
     }
     # Exhaustive search is the yardstick: that it leads says nothing of the strategies on trial.
-    on_trial = {
-        variant: each for variant, each in differences.items() if variant.use != "exhaustive"
-    }
+    on_trial = {variant: each for variant, each in differences.items() if variant.role != "optimum"}
     return on_trial or differences
 
 

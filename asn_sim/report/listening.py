@@ -6,7 +6,8 @@ from itertools import islice
 from asn_sim.report.overview import Example, Overview
 from asn_sim.report.wording import name, number, title
 from asn_sim.statistics.outcomes import Place
-from asn_sim.statistics.record import Record, Row, SceneDetails
+from asn_sim.statistics.record import Record
+from asn_sim.trial.rows import Row, SceneDetails
 
 MOST_SCENES = 6
 # A study keeps the audio of its first scenes, so a large one need not be read to its end.

@@ -11,8 +11,9 @@ import numpy as np
 
 from asn_sim.report.wording import listed, scene_name, sentences
 from asn_sim.statistics.outcomes import Place, Variant, succeeded
-from asn_sim.statistics.record import Record, Row, SceneDetails
+from asn_sim.statistics.record import Record
 from asn_sim.statistics.summary import Statistics, Summary
+from asn_sim.trial.rows import Row, SceneDetails
 
 ON_FEATURED = "A swept option is at the value that failed least, then cost least."
 

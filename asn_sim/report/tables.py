@@ -13,7 +13,7 @@ from asn_sim.report.overview import Overview
 from asn_sim.report.wording import name
 from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
 from asn_sim.statistics.record import Record
-from asn_sim.statistics.summary import Comparison, Summary
+from asn_sim.statistics.summary import Comparison
 
 FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -25,10 +25,15 @@ def write_tables(record: Record, overview: Overview | None = None) -> None:
     record.folder.mkdir(parents=True, exist_ok=True)
     keys = dict.fromkeys(key for row in record.trials for key in row)
     _write_csv(record.folder / "trials.csv", list(keys) or ["trial"], record.trials)
+    _write_csv(record.folder / "summary.csv", _summary_columns(overview), _summary_lines(overview))
     summaries = overview.pooled(overview.outcomes.keys)
-    columns = _summary_columns(record, overview.statistics.measures)
-    _write_csv(record.folder / "summary.csv", columns, _summary_lines(overview, summaries))
     write_text(record.folder / "summary.tex", latex_table(overview, summaries))
+
+
+def summary_rows(overview: Overview) -> list[dict[str, Any]]:
+    """The lines of summary.csv, with None for an empty cell."""
+    columns = _summary_columns(overview)
+    return [{key: line.get(key) for key in columns} for line in _summary_lines(overview)]
 
 
 def cell(value: Any) -> str:
@@ -52,7 +57,9 @@ def _write_csv(path: Path, columns: list[str], lines: Iterable[dict[str, Any]]) 
         writer.writerows([cell(line.get(column)) for column in columns] for line in lines)
 
 
-def _summary_columns(record: Record, measures: list[str]) -> list[str]:
+def _summary_columns(overview: Overview) -> list[str]:
+    record, measures = overview.record, overview.statistics.measures
+
     def estimates(*names: str) -> list[str]:
         return [name + ending for name in names for ending in ("", "_low", "_high", "_n")]
 
@@ -68,8 +75,8 @@ def _summary_columns(record: Record, measures: list[str]) -> list[str]:
     ]
 
 
-def _summary_lines(overview: Overview, summaries: list[Summary]) -> Iterator[dict[str, Any]]:
-    for summary in summaries:
+def _summary_lines(overview: Overview) -> Iterator[dict[str, Any]]:
+    for summary in overview.pooled(overview.outcomes.keys):
         variant, kept = summary.variant, summary.means["k"]
         line = {
             **summary.values,
@@ -79,7 +86,7 @@ def _summary_lines(overview: Overview, summaries: list[Summary]) -> Iterator[dic
             "selection": overview.outcomes.rows[summary.members[0]][0].get("selection"),
             "oracle": variant.oracle,
             "keeps_all": variant.keeps_all,
-            "k": summary.k or (kept and f"{kept.value:g}"),
+            "k": summary.k or (kept and json.loads(f"{kept.value:g}")),
             "scenes": len(summary.members),
             "trials": summary.trials,
             "failed": summary.failed,

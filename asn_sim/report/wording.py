@@ -8,7 +8,7 @@ from typing import Any
 
 from asn_sim.methods.metrics.scores import METRICS
 from asn_sim.statistics.outcomes import TRAFFIC, Variant, succeeded
-from asn_sim.statistics.record import Row
+from asn_sim.trial.rows import Row
 
 MISSING = "n/a"
 DECIMALS = {"cost": 4, "fwsegsnr_gain": 2, "cepstral_distance_gain": 2, "regret": 2}
@@ -107,7 +107,3 @@ def listed(items: Iterable[object], most: int = 4, last: str = " and ") -> str:
 def sentences(*parts: str) -> str:
     """Join the parts that are not empty."""
     return " ".join(filter(None, parts))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -4,6 +4,8 @@ Scalars stay text, and the schema decides what they mean. So `1e-2` is a number 
 belongs, and `no` or `007` is a name where a name belongs.
 """
 
+import itertools
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -37,6 +39,7 @@ class Text(str):
     place: str
     folder: Path
     quoted: bool
+    function: Any = None  # where a program gave one, whose name this is
 
     @classmethod
     def of(cls, value: str, place: str, folder: Path, quoted: bool = True) -> "Text":
@@ -62,21 +65,38 @@ def parse(text: str, origin: Origin) -> Any:
     return data
 
 
-def from_python(value: Any, origin: Origin, depth: int = 0) -> Any:
-    """A program's value as the data that `parse` gives. Numbers stay numbers."""
-    if depth > DEEPEST:
-        raise InputError(f"{origin.name}: a value is nested over {DEEPEST} levels deep")
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+def from_python(data: Any, origin: Origin, most_values: float = math.inf) -> Any:
+    """A program's values as the data that `parse` would give, so that both meet the same checks."""
+    counter = itertools.count(1)
+
+    def convert(value: Any, depth: int) -> Any:
+        if depth > DEEPEST or next(counter) > most_values:
+            limit = f"{DEEPEST} levels deep" if depth > DEEPEST else "100,000 values"
+            raise InputError(f"{origin.name}: this is over {limit}")
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if isinstance(value, Mapping):
+            return {convert(str(k), depth): convert(v, depth + 1) for k, v in value.items()}
+        if isinstance(value, list | tuple | range):
+            return [convert(each, depth + 1) for each in value]
+        return _scalar(value, origin)
+
+    return convert(data, 0)
+
+
+def _scalar(value: Any, origin: Origin) -> Any:
     if isinstance(value, str | PurePath):
+        if "\0" in str(value):
+            raise InputError(f"{origin.name}: {str(value)!r:.40} holds an invalid character")
         return Text.of(str(value), origin.name, origin.folder)
-    if isinstance(value, Mapping):
-        return {
-            from_python(str(key), origin): from_python(each, origin, depth + 1)
-            for key, each in value.items()
-        }
-    if isinstance(value, list | tuple | range):
-        return [from_python(each, origin, depth + 1) for each in value]
+    if isinstance(value, int | float):
+        text = Text.of(str(value).lower(), origin.name, origin.folder, quoted=False)
+        return text if natural(text) == value else value
+    if callable(value):
+        name = getattr(value, "name", None) or getattr(value, "__name__", "function")
+        text = Text.of(str(name), origin.name, origin.folder)
+        text.function = value
+        return text
     return value
 
 

@@ -1,34 +1,24 @@
 """Nodes and sources with their names and positions, from a list or a layout."""
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from asn_sim.acoustics.rooms.room import Room
-from asn_sim.dsp.arrays import Point, Real
+from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError, suggest
 from asn_sim.scenario import schema
-from asn_sim.scenario.keys import Key
-from asn_sim.scenario.position_table import Position, read_positions
+from asn_sim.scenario.placed import Placed
+from asn_sim.scenario.position_table import read_positions
 from asn_sim.scenario.problems import Problems
 from asn_sim.seeds import stream
 
 MOST_DRAWS = 2000  # for one random point
 
 
-@dataclass(frozen=True)
-class Placed:
-    name: str
-    position: Point | None
-    key: Key  # where it was written
-    place: str
-    entry: schema.Node | schema.Source | None = None  # None in a layout
-
-
-def room_of(settings: schema.Room) -> Room:
+def room_of(settings: schema.RoomSection) -> Room:
     corners, height = settings.corners or (), settings.height or 0.0
     if settings.size is not None:
         x, y, height = settings.size
@@ -64,15 +54,13 @@ def place(
     if not isinstance(entries, schema.Layout):
         for index, entry in enumerate(entries):
             name, key = entry.name or f"{stem}{index + 1}", (section, index)
-            placed.append(Placed(name, entry.position, key, problems.place(key), entry))
+            placed.append(Placed(name, entry.position, key, problems.where(key), entry))
     elif entries.csv is not None:
         with problems.at((section, "csv")):
-            for index, row in enumerate(_rows(Path(entries.csv), section, entries.names)):
-                name = row.name or f"{stem}{index + 1}"
-                placed.append(Placed(name, row.point, (section, "csv"), row.place))
+            placed = _rows(Path(entries.csv), section, entries.names)
     else:
         numbered = [f"{stem}{index + 1}" for index in range(count_points(entries))]
-        names, where = entries.names or numbered, problems.place((section,))
+        names, where = entries.names or numbered, problems.where((section,))
         try:
             if len(names) != len(numbered):
                 raise InputError(f"there are {len(names)} names for {len(numbered)} points")
@@ -99,18 +87,18 @@ def _material(text: str) -> str | float:
         return text
 
 
-def _rows(file: Path, section: str, names: tuple[str, ...] | None) -> list[Position]:
+def _rows(file: Path, section: str, names: tuple[str, ...] | None) -> list[Placed]:
     rows = _read_cached(file, section, file.stat().st_mtime_ns if file.is_file() else 0)
     if names is None:
         return rows
-    known = [row.name for row in rows if row.name is not None]
+    known = [row.name for row in rows]
     if missing := [name for name in names if name not in known]:
         raise InputError(*(f"{file} has no '{each}'; {suggest(each, known)}" for each in missing))
     return [row for name in names for row in rows if row.name == name]
 
 
 @lru_cache(maxsize=16)
-def _read_cached(file: Path, section: str, _modified: int) -> list[Position]:
+def _read_cached(file: Path, section: str, _modified: int) -> list[Placed]:
     return read_positions(file, section)
 
 

@@ -1,5 +1,6 @@
-"""A scenario file and its overrides, up to the point where each combination can be validated."""
+"""A scenario and its overrides, up to the point where each combination can be validated."""
 
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -7,32 +8,42 @@ from pathlib import Path
 from typing import Any
 
 from asn_sim.errors import InputError, suggest
-from asn_sim.scenario.document import Origin, Text, from_python, parse
+from asn_sim.scenario.document import MOST_VALUES, Origin, Text, from_python, parse
 from asn_sim.scenario.examples import examples_folder
 from asn_sim.scenario.keys import assigned, canonical, looked_up
 from asn_sim.scenario.problems import Problems
 from asn_sim.scenario.sweep import Axis, is_strategy_key, read_axes
 from asn_sim.scenario.text import read_text
 
+Given = str | os.PathLike[str] | Mapping[str, Any]
+"""A path, the name of a bundled scenario, or a scenario's keys."""
+
 Override = tuple[Text, Any]
 
 
 @dataclass(frozen=True)
-class ScenarioFile:
-    file: Path
+class LoadedScenario:
+    origin: Origin
     data: dict[Any, Any]  # with the overrides, and without the sweep
     axes: list[Axis]
     errors: list[str]  # found so far; they are shown together with those of the later checks
 
+    @property
+    def name(self) -> str:
+        return Path(self.origin.name).stem
 
-def load_scenario(scenario: str | Path, overrides: Sequence[Override] = ()) -> ScenarioFile:
-    """`scenario` is a path or the name of a bundled scenario."""
-    file = _find(str(scenario))
-    origin = Origin(str(file), file.resolve().parent)
-    data = parse(read_text(file), origin)
+
+def load_scenario(scenario: Given, overrides: Sequence[Override] = ()) -> LoadedScenario:
+    if isinstance(scenario, Mapping):
+        origin = Origin("scenario", Path.cwd(), has_lines=False)
+        data = from_python(scenario, origin, MOST_VALUES)
+    else:
+        file = _find(os.fspath(scenario))
+        origin = Origin(str(file), file.resolve().parent)
+        data = parse(read_text(file), origin)
     if not isinstance(data, dict):
         raise InputError(
-            f"{file}:1: a scenario maps keys to values: room or rirs, nodes and sources"
+            f"{origin.at(1)}: a scenario maps keys to values: room or rirs, nodes and sources"
         )
     data = _with_strategy_list(data)
     errors: list[str] = []
@@ -41,12 +52,12 @@ def load_scenario(scenario: str | Path, overrides: Sequence[Override] = ()) -> S
             data = _with_strategy_list(assigned(data, key, value))
         except InputError as error:
             errors += error.problems
-    problems = Problems(data, str(file), errors)
+    problems = Problems(data, origin, errors)
     axes = read_axes(data.get("sweep"), problems)
     for key, value in overrides:
         with problems.at(()):
             axes = _overridden(axes, key, value, data)
-    return ScenarioFile(file, {k: v for k, v in data.items() if k != "sweep"}, axes, errors)
+    return LoadedScenario(origin, {k: v for k, v in data.items() if k != "sweep"}, axes, errors)
 
 
 def command_line_overrides(settings: Sequence[str]) -> list[Override]:

@@ -4,10 +4,10 @@ import csv
 import io
 import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 from asn_sim.errors import InputError
+from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.text import read_text
 
 KINDS = {
@@ -17,17 +17,11 @@ KINDS = {
 COLUMNS = ("name", "x", "y", "z", "kind")
 
 
-@dataclass(frozen=True)
-class Position:
-    name: str | None
-    point: tuple[float, float, float]
-    place: str
-
-
-def read_positions(file: Path, section: str) -> list[Position]:
+def read_positions(file: Path, section: str) -> list[Placed]:
     """The rows for `nodes` or `sources`: all of them, unless a `kind` column parts them."""
     header, rows = _table(file)
-    positions, problems = [], []
+    positions: list[Placed] = []
+    problems = []
     for line, cells in rows:
         row = {name: cells[header.index(name)] for name in COLUMNS if name in header}
         if [_column(cell) for cell in cells[: len(header)]] == header:
@@ -40,7 +34,8 @@ def read_positions(file: Path, section: str) -> list[Position]:
         elif kind in KINDS[section]:
             x, y, z = (_number(row[axis]) for axis in "xyz")
             if math.isfinite(x + y + z) and row.get("name") != "":
-                positions.append(Position(row.get("name"), (x, y, z), f"{file}:{line}"))
+                name = row.get("name", f"{section.removesuffix('s')}{len(positions) + 1}")
+                positions.append(Placed(name, (x, y, z), (section, "csv"), f"{file}:{line}"))
             else:
                 problems.append(f"{file}:{line}: a row needs a name, and numbers for x, y and z")
     if problems or not positions:

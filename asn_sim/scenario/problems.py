@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from asn_sim.errors import InputError
+from asn_sim.scenario.document import Origin
 from asn_sim.scenario.keys import Key, format_key, place_of
 
 
@@ -14,7 +15,7 @@ class Problems:
     """An error is wrong in any study. An obstacle only keeps one combination from running."""
 
     data: Any
-    file: str
+    origin: Origin
     errors: list[str] = field(default_factory=list)
     obstacles: list[str] = field(default_factory=list)
 
@@ -22,7 +23,12 @@ class Problems:
         return bool(self.errors or self.obstacles)
 
     def place(self, key: Key) -> str:
-        return place_of(self.data, key, f"{self.file}:1")
+        return place_of(self.data, key, self.origin.at(1))
+
+    def where(self, key: Key) -> str:
+        """For a message about two places: the line, or the key where a program gave no lines."""
+        place = self.place(key)
+        return place if place.rpartition(":")[2].isdigit() else format_key(key)
 
     def line(self, key: Key, message: str) -> str:
         return ": ".join(filter(None, [self.place(key), format_key(key), message]))

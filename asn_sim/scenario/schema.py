@@ -53,7 +53,7 @@ def _bare(key: str, entry: Any) -> BeforeValidator:
     )
 
 
-class Room(Section):
+class RoomSection(Section):
     """`size`, or `corners` and `height`; and one of `t60`, `absorption` and `materials`."""
 
     size: Size | None = None
@@ -114,7 +114,7 @@ Bandwidth = Annotated[float, Field(ge=1e-3, le=1e12)]
 Retries = Annotated[int, Field(ge=0, le=1000), WHOLE]
 
 
-class Node(Section):
+class NodeEntry(Section):
     """A device with microphones. It may override the link and clock keys of `network`."""
 
     name: Name | None = None
@@ -141,7 +141,7 @@ class Node(Section):
     gain_db: Spread | None = None
 
 
-class Source(Section):
+class SourceEntry(Section):
     """One talker position, which gives its own scene."""
 
     name: Name | None = None
@@ -218,7 +218,7 @@ class StrategyEntry(Section):
         return self.label or self.use
 
 
-class Stft(Section):
+class StftSection(Section):
     frame: Annotated[int, Field(ge=8, le=65536), WHOLE] = 1024
     hop: Count = 256
 
@@ -238,13 +238,13 @@ class Wpe(Section):
     """Neighbouring bands on each side, for `alignment: crossband`."""
 
 
-class Failure(Section):
+class FailureEntry(Section):
     node: Name
     at: Annotated[Step, choice(Step)]
     """The step from which the node is silent."""
 
 
-class Network(Section):
+class NetworkSection(Section):
     codec: CodecChoice = "pcm16"
     bandwidth_kbps: Bandwidth | None = None
     """Of each node's own link. By default it has no limit."""
@@ -261,10 +261,10 @@ class Network(Section):
     gain_db: Spread = 0
     synchronize: bool = True
     """Whether to estimate and undo drift and start offsets."""
-    failures: tuple[Failure, ...] = ()
+    failures: tuple[FailureEntry, ...] = ()
 
 
-class NoiseSource(Source):
+class NoiseSource(SourceEntry):
     """An interferer: at a `position` in a simulated room, or by `name` among measured responses."""
 
     files: Files
@@ -310,18 +310,22 @@ class Scenario(Section):
     """An asn-sim scenario."""
 
     version: Annotated[int, Field(ge=1, le=1), WHOLE] = 1
-    room: Room | None = None
+    room: RoomSection | None = None
     rirs: Rirs | None = None
     nodes: Annotated[
         Annotated[
-            tuple[Annotated[Node, _bare("name", Node)], ...], Field(min_length=1), Tag("<list>")
+            tuple[Annotated[NodeEntry, _bare("name", NodeEntry)], ...],
+            Field(min_length=1),
+            Tag("<list>"),
         ]
         | Annotated[Layout, Tag("<mapping>")],
         _forms("a list of nodes or a layout"),
     ]
     sources: Annotated[
         Annotated[
-            tuple[Annotated[Source, _bare("name", Source)], ...], Field(min_length=1), Tag("<list>")
+            tuple[Annotated[SourceEntry, _bare("name", SourceEntry)], ...],
+            Field(min_length=1),
+            Tag("<list>"),
         ]
         | Annotated[Layout, Tag("<mapping>")],
         _forms("a list of sources or a layout"),
@@ -339,9 +343,9 @@ class Scenario(Section):
     k: Annotated[tuple[Count, ...], Field(min_length=1), one_or_more(int)] | None = None
     """Subset sizes. By default 4, or all microphones where they are fewer."""
     selection: Annotated[Selection, choice(Selection)] = "broadband"
-    stft: Stft = Field(default_factory=Stft)
+    stft: StftSection = Field(default_factory=StftSection)
     wpe: Wpe = Field(default_factory=Wpe)
-    network: Network = Field(default_factory=Network)
+    network: NetworkSection = Field(default_factory=NetworkSection)
     noise: Noise = Field(default_factory=Noise)
     metrics: Annotated[tuple[Annotated[Metric, choice(Metric)], ...], one_or_more(Metric)] = (
         "pesq",

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from asn_sim.dsp.arrays import Indices, Real
-from asn_sim.statistics.record import Record, Row
+from asn_sim.statistics.record import Record
+from asn_sim.trial.rows import Row
 
 TRAFFIC = "traffic_share"  # bytes / bytes_all; a row's `bytes_share` is the share step's bytes
 STEPS = ("bytes_align", "bytes_share", "bytes_stream")
@@ -23,6 +24,7 @@ class Variant:
     selection: str | None
     oracle: bool
     keeps_all: bool
+    role: str | None  # optimum or chance, if it is a yardstick of regret
 
 
 class Place(NamedTuple):
@@ -66,7 +68,7 @@ def collect(record: Record) -> Outcomes:
     for row in record.trials:
         identity = _identity(row, own_keys)
         if (variant := variants.get(identity)) is None:
-            variant = variants[identity] = _variant(described[identity], own_keys)
+            variant = variants[identity] = _variant(described[identity], own_keys, record.roles)
         values = {key: row.get(key) for key in keys}
         condition, _ = conditions.setdefault(hashable(values), (len(conditions), values))
         k = None if variant.keeps_all else row.get("k")
@@ -153,7 +155,7 @@ def _descriptions(rows: list[Row], own_keys: dict[str, list[str]]) -> dict[Hasha
     return described
 
 
-def _variant(row: Row, own_keys: dict[str, list[str]]) -> Variant:
+def _variant(row: Row, own_keys: dict[str, list[str]], roles: dict[str, str]) -> Variant:
     return Variant(
         label=row["strategy"],
         swept={key: row.get(key) for key in own_keys[row["strategy"]]},
@@ -161,4 +163,5 @@ def _variant(row: Row, own_keys: dict[str, list[str]]) -> Variant:
         selection=row.get("selection"),
         oracle=bool(row.get("oracle")),
         keeps_all=bool(row.get("keeps_all")),
+        role=roles.get(row["strategy"]),
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from asn_sim.dsp.arrays import Indices, Real
 from asn_sim.statistics.outcomes import Outcomes, average_draws, succeeded
-from asn_sim.statistics.record import Row, TrialDetails
+from asn_sim.trial.rows import Row, TrialDetails
 
 # Where chance is this close to the optimum, as at k = 1, their difference is rounding error.
 SMALLEST_GAP = 1e-5
@@ -28,9 +28,9 @@ class Shortfall:
 
 def shortfall(outcomes: Outcomes, details: Details) -> Shortfall:
     """Compare every outcome with the exhaustive search that has the same kind of selection."""
-    optimum = _partners(outcomes, "exhaustive", any_selection=False)
+    optimum = _partners(outcomes, "optimum", any_selection=False)
     # A random subset's expected cost is the same whether it is drawn once or for each bin.
-    random = _partners(outcomes, "random", any_selection=True)
+    random = _partners(outcomes, "chance", any_selection=True)
     cost = np.append(outcomes.columns["cost"], np.nan)  # index -1 gives NaN
     return Shortfall(
         optimum=optimum,
@@ -40,9 +40,9 @@ def shortfall(outcomes: Outcomes, details: Details) -> Shortfall:
     )
 
 
-def _partners(outcomes: Outcomes, use: str, any_selection: bool) -> Indices:
-    """For each outcome, that of the first strategy with this `use` and the same selection."""
-    candidates = [variant for variant in outcomes.variants if variant.use == use]
+def _partners(outcomes: Outcomes, role: str, any_selection: bool) -> Indices:
+    """For each outcome, that of the first strategy with this role and the same selection."""
+    candidates = [variant for variant in outcomes.variants if variant.role == role]
     if not candidates:
         return np.full(len(outcomes.rows), -1)
     partners = []

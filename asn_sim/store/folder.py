@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Literal
 
 from filelock import FileLock, Timeout
 
@@ -13,13 +14,19 @@ from asn_sim.errors import InputError, RunError
 from asn_sim.files import write_text
 from asn_sim.version import FORMAT
 
-MARK = {"made_by": "asn-sim", "format_version": FORMAT}
 LOCK = ".asn-sim.lock"
 
 
 @dataclass(frozen=True)
 class Folder:
+    """It `holds` the trials of a run, or the scenes of an export."""
+
     path: Path
+    holds: Literal["trials", "scenes"] = "trials"
+
+    @property
+    def mark(self) -> dict[str, Any]:
+        return {"made_by": "asn-sim", "format_version": FORMAT, "holds": self.holds}
 
     @property
     def manifest(self) -> Path:
@@ -50,13 +57,14 @@ class Folder:
             raise InputError(f"{self.path}: {error.strerror}") from None
         except (OSError, ValueError):
             mark = None
-        if not isinstance(mark, dict) or mark.get("made_by") != MARK["made_by"]:
-            advice = (
-                "choose an empty or new folder with --out"
-                if may_be_new
-                else "give one that it made"
-            )
+        advice = (
+            "choose an empty or new folder with --out" if may_be_new else "give one that it made"
+        )
+        if not isinstance(mark, dict) or mark.get("made_by") != self.mark["made_by"]:
             raise InputError(f"{self.path}: this is not a result folder of asn-sim; {advice}")
+        if (held := mark.get("holds", "trials")) != self.holds:
+            advice = advice if may_be_new else "give one that `asn-sim run` made"
+            raise InputError(f"{self.path}: this folder holds {held}, not {self.holds}; {advice}")
         if mark.get("format_version") not in range(1, FORMAT + 1):
             raise InputError(f"{self.path}: a later version of asn-sim made it; upgrade to open it")
 
@@ -76,14 +84,14 @@ class Folder:
             raise InputError(f"{self.path}: it cannot be written: {error.strerror}") from None
         try:
             if not self.manifest.exists():
-                write_text(self.manifest, json.dumps(MARK))
+                write_text(self.manifest, json.dumps(self.mark))
             yield
         except OSError as error:
             if error.errno not in _UNWRITABLE:
                 raise
             cause = "the disk is full" if error.errno in _FULL else "it cannot be written"
             raise RunError(
-                f"{self.path}: {cause} ({error.strerror}). The finished trials are kept; "
+                f"{self.path}: {cause} ({error.strerror}). The finished {self.holds} are kept; "
                 "mend that, and run the same command again to go on."
             ) from error
         finally:

@@ -7,10 +7,11 @@ from functools import lru_cache
 from typing import Any
 
 from asn_sim.errors import InputError
-from asn_sim.statistics.record import Record, Row, SceneDetails, Traffic, TrialDetails
+from asn_sim.statistics.record import Record
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
-from asn_sim.trial.planned import joined_row
+from asn_sim.store.migrations import upgraded_study
+from asn_sim.trial.rows import Row, SceneDetails, Traffic, TrialDetails, joined_row
 
 _NEEDED = ("trial", "t60_measured", "k", "status", "wpe_seconds")
 
@@ -40,6 +41,7 @@ def read_record(folder: Folder) -> Record:
         raise InputError(
             f"{folder.plan}: it is missing or damaged; run the scenario again to mend it"
         )
+    study = upgraded_study(study, planned)
     places: dict[str, list[int]] = {}
     for index, labels in enumerate(planned):
         places.setdefault(labels["trial"], []).append(index)
@@ -53,9 +55,8 @@ def read_record(folder: Folder) -> Record:
     def details(scene: str) -> dict[str, dict[str, Any]]:
         found: dict[str, dict[str, Any]] = {}
         for _, record in journal.read(folder.details(scene)):
-            if (
-                record is not None
-            ):  # a later run that keeps no audio does not hide the earlier one's
+            if record is not None:
+                # A later run that keeps no audio does not hide the earlier one's.
                 given = {key: value for key, value in record.items() if value is not None}
                 found.setdefault(record.get("trial", scene), {}).update(given)
         return found
@@ -86,6 +87,7 @@ def read_record(folder: Folder) -> Record:
         scene_details=scene_details,
         trial_details=trial_details,
         twins=study["twins"],
+        roles=study["roles"],
     )
 
 

@@ -16,11 +16,9 @@ from asn_sim.dsp.arrays import Real
 from asn_sim.files import replacing, safe_name, write_text
 from asn_sim.planning.plan import Plan, PlannedScene
 from asn_sim.scenario.values import rebased
-from asn_sim.statistics.record import SceneDetails
 from asn_sim.store import journal
-from asn_sim.store.folder import MARK, Folder
-from asn_sim.study.events import Finished, Rendered
-from asn_sim.trial.planned import joined_row
+from asn_sim.store.folder import Folder
+from asn_sim.trial.rows import Finished, SceneDetails, joined_row
 from asn_sim.version import REVISION, __version__
 
 PACKAGES = (
@@ -40,20 +38,26 @@ SYNC_SECONDS = 5.0  # a power cut loses at most the trials of this time; a kille
 def store_plan(folder: Folder, plan: Plan) -> None:
     folder.plan.parent.mkdir(exist_ok=True)
     study = {
-        "name": plan.file.stem,
+        "name": plan.source.name,
         "swept": plan.swept,
         "metrics": list(dict.fromkeys(plan.scenario.metrics)),
         "baseline": plan.scenario.report.baseline,
         "random_layout": plan.random_layout,
         "notes": plan.notes,
         "twins": plan.twins,
+        "roles": plan.roles,
     }
     with replacing(folder.plan) as draft, draft.open("w") as file:
         print(json.dumps(study), file=file)
         for heading in plan.headings:
             print(json.dumps(heading.labels()), file=file)
+    store_settings(folder, plan)
+
+
+def store_settings(folder: Folder, plan: Plan) -> None:
+    """What the folder's contents were made from: the scenario, the files and the libraries."""
     write_text(folder.scenario, plan.settled.text(folder.path))
-    manifest = MARK | {
+    manifest = folder.mark | {
         "revision": REVISION,
         "packages": {"asn-sim": __version__, "python": platform.python_version(), **_versions()},
         "inputs": {rebased(path, folder.path): sha for path, sha in plan.inputs.hashes.items()},
@@ -68,14 +72,15 @@ class TrialWriter:
     def __init__(self, folder: Folder, metrics: tuple[str, ...]) -> None:
         self._folder, self._metrics, self._synced = folder, metrics, time.monotonic()
 
-    def scene(self, settings: SceneSettings, event: Rendered) -> None:
+    def scene(self, settings: SceneSettings, audio: tuple[Real, Real] | None) -> None:
+        """`audio` is the clean and the unprocessed signal, where they are kept."""
         clean = unprocessed = None
-        if event.audio is not None:
-            clean = self._audio(settings, "clean", event.audio[0])
-            unprocessed = self._audio(settings, "unprocessed", event.audio[1])
+        if audio is not None:
+            clean = self._audio(settings, "clean", audio[0])
+            unprocessed = self._audio(settings, "unprocessed", audio[1])
         details = SceneDetails(
-            microphones=[each.name for each in settings.microphones],
-            nodes=[each.node for each in settings.microphones],
+            microphones=list(settings.names),
+            nodes=list(settings.nodes),
             positions=None if settings.positions is None else list(settings.positions),
             source_position=settings.talker.position,
             corners=None if settings.room is None else list(settings.room.corners),

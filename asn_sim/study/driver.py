@@ -1,8 +1,7 @@
 """Runs a study: plans it, does what its folder lacks, and writes the report."""
 
 import math
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,8 @@ from asn_sim.errors import InputError
 from asn_sim.planning.plan import Plan
 from asn_sim.planning.planner import make_plan
 from asn_sim.resources import available_memory
-from asn_sim.scenario.loading import Override, python_overrides
-from asn_sim.statistics.record import Record, Results
+from asn_sim.scenario.loading import Given, Override
+from asn_sim.statistics.record import Record
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
 from asn_sim.store.reading import finished_trials, read_record
@@ -39,28 +38,8 @@ class Watcher:
     def end(self) -> None: ...
 
 
-def run(
-    scenario: str | os.PathLike[str],
-    out: str | os.PathLike[str] | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    backend: str | None = None,
-    *,
-    address: str | None = None,
-    workers: int | None = None,
-) -> Results:
-    """Run a scenario as `asn-sim run` does, and return its trials, failed ones included.
-
-    `scenario` is a path or a bundled name, and `overrides` maps dotted keys to values.
-    Raises InputError for bad input, before anything runs.
-    """
-    placement, settings = Placement(backend, address, workers), python_overrides(overrides or {})
-    folder = None if out is None else Path(out)
-    record = run_study(os.fspath(scenario), folder, settings, placement, Watcher())
-    return Results(record.folder, record.trials)
-
-
 def run_study(
-    scenario: str,
+    scenario: Given,
     out: Path | None,
     overrides: Sequence[Override],
     placement: Placement,
@@ -69,7 +48,7 @@ def run_study(
     # A cluster's workers may have more memory than this machine.
     plan = make_plan(scenario, overrides, math.inf if placement.address else available_memory())
     name = _backend_for(plan, placement)
-    folder = Folder(Path("results", plan.file.stem) if out is None else out.expanduser())
+    folder = Folder(Path("results", plan.source.name) if out is None else out.expanduser())
     with folder.claimed(may_be_new=True):
         for note in plan.notes:
             watcher.note(note)
@@ -119,7 +98,7 @@ def _do(
         try:
             for job, event in stack.enter_context(closing(events)):
                 if isinstance(event, Rendered):
-                    writer.scene(job.scene.settings, event)
+                    writer.scene(job.scene.settings, event.audio)
                 else:
                     writer.trial(job.scene, event)
                     rows = len(job.scene.headings[event.trial])

@@ -10,7 +10,7 @@ from asn_sim.backends.interface import Work
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.planning.estimates import scene_bytes
 from asn_sim.planning.plan import Plan, PlannedScene
-from asn_sim.trial.planned import Trial
+from asn_sim.trial.planned import PlannedTrial
 
 MEMORY_STEP = 128 << 20  # Ray schedules fastest when its tasks ask for few different amounts
 
@@ -21,7 +21,7 @@ class SceneJob:
 
     plan: Plan
     scene: PlannedScene
-    trials: list[Trial]
+    trials: list[PlannedTrial]
     keeps_audio: bool
     t60: float | None = None  # once it is rendered
 

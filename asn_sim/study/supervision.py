@@ -7,11 +7,11 @@ from contextlib import closing
 from typing import Any
 
 from asn_sim.backends.interface import Backend, Ended
-from asn_sim.plugins.time_limit import GRACE_SECONDS
-from asn_sim.study.events import Finished, Ready, Rendered, failed
+from asn_sim.plugins.time_limit import GRACE_SECONDS, overrun_cause
+from asn_sim.study.events import Ready, Rendered
 from asn_sim.study.jobs import SceneJob
-from asn_sim.trial.orders import Failure, overrun_cause
-from asn_sim.trial.planned import Trial
+from asn_sim.trial.planned import PlannedTrial
+from asn_sim.trial.rows import Finished, failed, with_scene_keys
 
 ATTEMPTS = 3
 
@@ -51,22 +51,22 @@ def _after_crash(
     job: SceneJob, crash: str, seconds: float | None, crashes: Counter[Any]
 ) -> Iterator[Finished]:
     """Give up on what was running, if it overran or has crashed too often."""
-    trial, selector = job.trials[0], job.trials[0].selector
+    trial, entry = job.trials[0], job.trials[0].entry
     crashes[trial.digest, seconds is None] += 1
-    if seconds is not None and seconds >= selector.most_seconds + GRACE_SECONDS - 1:
-        cause = f"{selector.code.place}: {overrun_cause(selector.most_seconds)}"
+    if seconds is not None and seconds >= entry.most_seconds + GRACE_SECONDS - 1:
+        cause = f"{entry.code.place}: {overrun_cause(entry.most_seconds)}"
     elif crashes[trial.digest, seconds is None] < ATTEMPTS:
         return
     elif seconds is None:
         cause = f"{crash} while the scene was set up, {ATTEMPTS} times; is there enough memory?"
     else:
-        cause = f"{selector.code.place}: {crash} during this trial, {ATTEMPTS} times"
+        cause = f"{entry.code.place}: {crash} during this trial, {ATTEMPTS} times"
     lost = [each for each in job.trials if seconds is None or _shares_ranking(each, trial)]
     job.trials[:] = [each for each in job.trials if not any(each is other for other in lost)]
     for each in lost:
-        yield failed(each, job.scene.settings, Failure(cause, []), job.t60)
+        yield with_scene_keys(failed(each, cause), job.scene.settings, job.t60)
 
 
-def _shares_ranking(trial: Trial, other: Trial) -> bool:
-    alike = (trial.selector, trial.processing) == (other.selector, other.processing)
-    return trial is other or (alike and not trial.selector.takes_k)
+def _shares_ranking(trial: PlannedTrial, other: PlannedTrial) -> bool:
+    alike = (trial.entry, trial.processing) == (other.entry, other.processing)
+    return trial is other or (alike and not trial.entry.takes_k)

@@ -1,4 +1,4 @@
-"""Checks what a strategy returned."""
+"""Rankings as (row, rank): one row or one for each bin, with the reference first in each."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ class BadRanking(ValueError):
 
 
 def checked_ranking(returned: Any, microphones: int, bins: int, per_frequency: bool) -> Indices:
-    """(row, rank), with one row or one for each bin, and the reference first in each."""
+    """The ranking in what a strategy returned."""
     try:
         ranking = np.array(returned)
     except (ValueError, TypeError):
@@ -36,3 +36,17 @@ def checked_ranking(returned: Any, microphones: int, bins: int, per_frequency: b
     others = [row[row != 0] for row in ranking]
     length = min(map(len, others))
     return np.array([[0, *row[:length]] for row in others], np.intp)
+
+
+def thinned(ranking: Indices, alive: list[int]) -> Indices:
+    """Without the microphones that were lost."""
+    rows = [row[np.isin(row, alive)] for row in ranking]
+    length = min(map(len, rows))
+    return np.array([row[:length] for row in rows])
+
+
+def with_silent_last(ranking: Indices, silent: list[int], spare: list[int]) -> Indices:
+    """The `spare` microphones that a row lacks join it, ahead of the silent ones."""
+    ranking = np.array([[*row, *np.setdiff1d(spare, row)] for row in ranking], np.intp)
+    last = np.argsort(np.isin(ranking, silent), axis=1, kind="stable")
+    return np.take_along_axis(ranking, last, axis=1)

@@ -1,17 +1,17 @@
 """The last step of a trial, outside the network: its output against the scene's truth."""
 
 import hashlib
+from dataclasses import replace
 
 import numpy as np
 
-from asn_sim.acoustics.scene import Scene
-from asn_sim.dsp.arrays import Indices, Real
-from asn_sim.methods.metrics.scores import Unscorable, gain, score
-from asn_sim.network.settings import STEPS
-from asn_sim.statistics.record import Row, Traffic, TrialDetails
-from asn_sim.study.events import Finished, known_beforehand
-from asn_sim.trial.orders import Outcome
-from asn_sim.trial.planned import Trial
+from asn_sim.acoustics.scene import RenderedScene
+from asn_sim.dsp.arrays import Real
+from asn_sim.errors import Unscorable
+from asn_sim.methods.metrics.scores import gain, score
+from asn_sim.network.settings import Processing
+from asn_sim.plugins.interface import Truth
+from asn_sim.trial.rows import Finished, Row, with_scene_keys
 
 T60_TOLERANCE = 0.05
 
@@ -19,44 +19,37 @@ Scores = dict[str, float | Unscorable]
 
 
 class Scorer:
-    """Scores each distinct output once, however many trials give it."""
+    """Keeps the scene's truth, and scores each distinct output once, however many trials give it.
+
+    `scored` are those of the `metrics` that are installed.
+    """
 
     def __init__(
-        self, scene: Scene, metrics: tuple[str, ...], scored: tuple[str, ...], keeps_audio: bool
+        self, scene: RenderedScene, metrics: tuple[str, ...], scored: tuple[str, ...]
     ) -> None:
         self._scene, self._metrics, self._scored = scene, metrics, scored
-        self._keeps_audio = keeps_audio
         self._scores: dict[tuple[int, bytes], Scores] = {}
 
-    def finished(self, trial: Trial, outcome: Outcome) -> Finished:
-        scene, subset, warnings = self._scene, outcome.subset, list(outcome.warnings)
-        names = [microphone.name for microphone in scene.settings.microphones]
-        traffic = [Traffic(*key, size) for key, size in outcome.traffic.items()]
-        row = known_beforehand(trial, scene.settings, scene.responses.t60)
-        row |= self._metric_columns(int(subset[0, 0]), outcome.audio, warnings)
-        warnings += _t60_warnings(scene)
-        row |= {
-            "k": subset.shape[1],
-            "status": "ok",
-            "warnings": list(dict.fromkeys(warnings)),
-            "selected": [names[index] for index in _most_used_first(subset)],
-            "cost": float(outcome.costs.mean()),
-            "bytes": sum(each.bytes for each in traffic),
-            **{f"bytes_{step}": sum(t.bytes for t in traffic if t.step == step) for step in STEPS},
-            "link_seconds_to_selection": outcome.link_seconds_to_selection,
-            "link_seconds_to_output": outcome.link_seconds_to_output,
-            "select_seconds": outcome.select_seconds,
-            "wpe_seconds": outcome.wpe_seconds,
+    def truths(self, processing: Processing) -> dict[int, Truth]:
+        """What an oracle is told, for each microphone that may become the reference."""
+        scene, arrivals = self._scene, self._scene.responses.arrivals
+        known = scene.settings.talker.position
+        position = None if known is None else np.array(known)
+        fragile = any(link.fails_at or link.packet_loss for _, link in processing.links)
+        return {
+            index: Truth(position, arrivals - arrivals[index], scene.clean(index))
+            for index in range(len(arrivals) if fragile else 1)
         }
-        choices = np.broadcast_to(subset, (len(outcome.costs), subset.shape[1]))
-        details = TrialDetails(
-            costs=[float(f"{cost:.7g}") for cost in outcome.costs],
-            choices=choices.tolist() if trial.selector.per_frequency else None,
-            traffic=traffic,
-            delays={names[index]: delay for index, delay in outcome.delays.items()},
-            drifts_ppm={names[index]: drift for index, drift in outcome.drifts_ppm.items()},
-        )
-        return Finished(trial.digest, row, details, outcome.audio if self._keeps_audio else None)
+
+    def scored(self, finished: Finished) -> Finished:
+        """The trial with the keys that the fusion center cannot know."""
+        scene, row = self._scene, finished.measured
+        if finished.audio is not None:
+            reference = scene.settings.names.index(row["selected"][0])
+            warnings = list(row["warnings"])
+            row = row | self._metric_columns(reference, finished.audio, warnings)
+            row["warnings"] = list(dict.fromkeys([*warnings, *_t60_warnings(scene)]))
+        return with_scene_keys(replace(finished, measured=row), scene.settings, scene.responses.t60)
 
     def _metric_columns(self, reference: int, output: Real, warnings: list[str]) -> Row:
         before = self._score(reference, self._scene.recordings[reference])
@@ -86,17 +79,10 @@ class Scorer:
         return self._scores.get(key, {})
 
 
-def _t60_warnings(scene: Scene) -> list[str]:
+def _t60_warnings(scene: RenderedScene) -> list[str]:
     room, measured = scene.settings.room, scene.responses.t60
     if measured is None:
         return ["t60_measured is null: the responses do not decay far enough to tell"]
     if room is not None and room.t60 is not None and abs(measured / room.t60 - 1) > T60_TOLERANCE:
         return [f"the room reached a T60 of {measured:.3g} s, not the {room.t60:g} s asked for"]
     return []
-
-
-def _most_used_first(subset: Indices) -> list[int]:
-    """The microphones of (row, k): by the number of rows that use them, and then by rank."""
-    ranked = list(dict.fromkeys(subset.T.ravel().tolist()))
-    uses = np.bincount(subset.ravel())
-    return sorted(ranked, key=lambda index: -uses[index])

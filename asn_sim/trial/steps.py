@@ -1,181 +1,166 @@
-"""The fusion center: it leads one trial through align, share, select and stream."""
+"""One trial from top to bottom: align, select, stream, dereverberate and score.
+
+`run_trial` runs where the scene and its truth are. `Leader` runs at the fusion center, which on
+the backend `actors` is another process, and learns only what crosses the links.
+"""
 
 import time
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from asn_sim.dsp.arrays import Indices
-from asn_sim.dsp.fast.sparsity import compile_kernels
-from asn_sim.network.exchange import Aligned, NodesLost, Requests
-from asn_sim.network.ledger import Ledger, Memo
-from asn_sim.network.settings import Deployment
-from asn_sim.network.signals import Signal, Signals
-from asn_sim.network.subsets import Subsets
-from asn_sim.network.transport.links import Call
-from asn_sim.network.view import Services
-from asn_sim.trial.orders import Failure, Outcome, Secrets, Selector
-from asn_sim.trial.selection import Ranking, Selection, TrialFailed
+from asn_sim.network import subsets
+from asn_sim.network.exchange import Exchange, NodesLost
+from asn_sim.network.fusion_center import FusionCenter
+from asn_sim.network.signals import Signal
+from asn_sim.plugins.entry import Entry
+from asn_sim.trial.measures import measured
+from asn_sim.trial.planned import PlannedTrial
+from asn_sim.trial.ranking import thinned, with_silent_last
+from asn_sim.trial.rows import Finished, failed
+from asn_sim.trial.selection import TrialFailed, Truths, call_strategy
 
-KEPT_COMPUTATIONS = 32
+if TYPE_CHECKING:
+    from asn_sim.trial.scoring import Scorer
+
+Lead = Callable[[PlannedTrial, Truths], Finished]
+"""`Leader.lead`, wherever a backend keeps the fusion center."""
+
+
+def run_trial(trial: PlannedTrial, lead: Lead, scorer: "Scorer") -> Finished:
+    """Have the network make its output, and then score that against the scene's truth."""
+    truths = scorer.truths(trial.processing) if trial.entry.oracle else {}
+    return scorer.scored(lead(trial, truths))
 
 
 @dataclass
 class Progress:
     """How far a trial has come. A lost node sets it back as far as it must."""
 
-    alive: list[int]  # the reference first
-    ledger: Ledger = field(default_factory=Ledger)
-    aligned: Aligned | None = None
-    ranking: Ranking | None = None
+    exchange: Exchange
+    ranking: Indices | None = None  # (row, rank): one row, or one for each bin; the reference first
     fault: str | None = None  # in place of the ranking
     thinned: bool = False  # the ranking has lost microphones since the strategy made it
     select_seconds: float = 0.0
     link_seconds_to_selection: float = 0.0
-    warnings: list[str] = field(default_factory=list)
 
     def copy(self) -> "Progress":
-        return replace(self, ledger=self.ledger.copy(), warnings=list(self.warnings))
+        return replace(self, exchange=self.exchange.copy())
 
 
-class FusionCenter:
-    """Reaches its nodes through `call` alone. An `expendable` one may end its own process."""
+class Leader:
+    """Leads a fusion center through one trial after another."""
 
-    def __init__(self, deployment: Deployment, call: Call, expendable: bool = False) -> None:
-        requests = Requests(deployment, call)
-        signals = Signals(deployment, requests)
-        subsets = Subsets(deployment, signals)
-        self._services = Services(deployment, requests, signals, subsets, Memo(KEPT_COMPUTATIONS))
-        self._deployment, self._expendable = deployment, expendable
-        self._latest: tuple[Selector, Progress] | None = None
-        compile_kernels(deployment.processing.wpe)  # so that no trial is billed for it
+    def __init__(self, center: FusionCenter) -> None:
+        self._center = center
+        self._ranked: tuple[Entry, Progress] | None = None  # a ranking without k serves every k
 
-    def run(self, selector: Selector, k: int | None, secrets: Secrets | None) -> Outcome | Failure:
-        """One trial. Without k, all that the strategy returns is kept."""
-        selection = Selection(self._services, selector, k, secrets, self._expendable)
-        progress = Progress(list(range(len(self._deployment.microphones))))
-        if self._latest is not None and self._latest[0] == selector:
-            progress = self._latest[1].copy()  # a ranking made without k serves every k
-        try:
-            while True:
-                try:
-                    aligned = self._align(progress, k)
-                    self._rank(progress, selection, aligned)
-                    subset = self._keep(progress, selection, aligned)
-                    return self._stream(progress, aligned, subset)
-                except NodesLost as lost:
-                    self._drop(progress, lost)
-        except TrialFailed as error:
-            return Failure(str(error), progress.warnings)
+    def lead(self, trial: PlannedTrial, truths: Truths) -> Finished:
+        progress = Progress(Exchange(self._center))
+        if self._ranked is not None and self._ranked[0] == trial.entry:
+            progress = self._ranked[1].copy()
+        while True:
+            try:
+                align(progress.exchange, trial.k)
+                self._rank(progress, trial, truths)
+                subset = _keep(progress, trial)
+                signals = _stream(progress.exchange, subset)
+                return _dereverberate(progress, trial, subset, signals)
+            except NodesLost as lost:
+                _go_on_without(progress, lost)
+            except TrialFailed as error:
+                return failed(trial, str(error), progress.exchange.warnings)
 
-    def _align(self, progress: Progress, k: int | None) -> Aligned:
-        self._require(progress, k)
-        if progress.aligned is None:
-            progress.aligned, lost = self._services.requests.align(progress.alive, progress.ledger)
-            self._drop(progress, NodesLost(lost, "align"))
-            self._require(progress, k)
-            if progress.aligned.levels[progress.alive[0]] == 0:
-                name = self._deployment.microphones[progress.alive[0]]
-                raise TrialFailed(f"the reference {name} is silent; set another `reference`")
-        return progress.aligned
-
-    def _rank(self, progress: Progress, selection: Selection, aligned: Aligned) -> None:
-        """Run the strategy, unless its ranking is at hand and still long enough."""
-        known, selector = progress.ranking, selection.selector
-        used_up = (
-            known is not None and progress.thinned and known.order.shape[1] < (selection.k or 1)
-        )
+    def _rank(self, progress: Progress, trial: PlannedTrial, truths: Truths) -> None:
+        """Step 2: run the strategy, unless its ranking is at hand and still long enough."""
+        known, entry, exchange = progress.ranking, trial.entry, progress.exchange
+        used_up = known is not None and progress.thinned and known.shape[1] < (trial.k or 1)
         if progress.fault is not None or (known is not None and not used_up):
             return
         try:
-            ranking = selection.rank(progress.alive, aligned, progress.ledger)
+            ranking, seconds = call_strategy(entry, trial.k, exchange, truths)
         except TrialFailed as error:
             progress.ranking, progress.fault = None, str(error)
         else:
             progress.ranking, progress.thinned = ranking, False
-            progress.select_seconds += ranking.seconds
-            progress.link_seconds_to_selection = progress.ledger.link_seconds
-            progress.warnings += ranking.warnings
-        if not selector.takes_k and (self._latest is None or self._latest[0] != selector):
-            self._latest = selector, progress.copy()
+            progress.select_seconds += seconds
+            progress.link_seconds_to_selection = exchange.link_seconds
+        if not entry.takes_k and (self._ranked is None or self._ranked[0] != entry):
+            self._ranked = entry, progress.copy()
 
-    def _keep(self, progress: Progress, selection: Selection, aligned: Aligned) -> Indices:
-        """The reference and the best k - 1 others, as (row, k)."""
-        if progress.ranking is None:
-            raise TrialFailed(progress.fault)
-        k, order = selection.k, progress.ranking.order
-        if k is not None and order.shape[1] < k:
-            raise TrialFailed(
-                f"{selection.selector.code.place}: the strategy returned too few microphones: "
-                f"{order.shape[1]} with the reference, and k is {k}"
-            )
-        silent = [index for index in progress.alive if aligned.levels[index] == 0]
-        if silent:
-            names = ", ".join(self._deployment.microphones[index] for index in silent)
-            progress.warnings.append(f"silent, and so ranked last: {names}")
-            if k is not None:  # even a microphone that the strategy left out is of more use
-                order = np.array([[*row, *np.setdiff1d(progress.alive, row)] for row in order])
-            last = np.argsort(np.isin(order, silent), axis=1, kind="stable")
-            order = np.take_along_axis(order, last, axis=1)
-        return order[:, :k]
 
-    def _stream(self, progress: Progress, aligned: Aligned, subset: Indices) -> Outcome:
-        services, ledger, rate = self._services, progress.ledger, self._deployment.sample_rate
-        services.requests.confirm(np.unique(subset).tolist(), ledger)
-        rows = np.column_stack([subset[:, 0], np.sort(subset[:, 1:], axis=1)])
-        bins = self._deployment.processing.alignment.stft.bins
-        rows = np.broadcast_to(rows, (bins, rows.shape[1]))
-        signals = services.subsets.receive(aligned, [rows], "stream", ledger)
-        started, reused = time.perf_counter(), ledger.reused_seconds
+def align(exchange: Exchange, k: int | None) -> None:
+    """Step 1: learn each microphone's delay and level, from the nodes that answer."""
+    while len(exchange.alive) >= (k or 1):
         try:
-            output = services.subsets.output(rows, signals, ledger)
-        except (FloatingPointError, MemoryError) as error:
-            raise TrialFailed(f"WPE failed: {error}") from None
-        return Outcome(
-            audio=output.audio,
-            costs=output.costs,
-            subset=subset,
-            traffic={key: size for key, size in ledger.traffic.items() if size},
-            link_seconds_to_selection=progress.link_seconds_to_selection,
-            link_seconds_to_output=ledger.link_seconds,
-            select_seconds=progress.select_seconds,
-            wpe_seconds=time.perf_counter() - started + ledger.reused_seconds - reused,
-            delays={index: aligned.delays[index] / rate for index in signals},
-            drifts_ppm={
-                i: each.drift_ppm for i, each in signals.items() if each.drift_ppm is not None
-            },
-            warnings=[*progress.warnings, *self._losses(signals), *output.warnings],
+            exchange.align()
+        except NodesLost as lost:
+            exchange.drop(lost)
+            continue
+        if exchange.aligned.levels[exchange.reference] == 0:
+            name = exchange.deployment.microphones[exchange.reference]
+            raise TrialFailed(f"the reference {name} is silent; set another `reference`")
+        return
+    raise TrialFailed(
+        f"too few nodes are left: they have {len(exchange.alive)} microphones, "
+        f"and the trial needs {k or 1}"
+    )
+
+
+def _keep(progress: Progress, trial: PlannedTrial) -> Indices:
+    """Step 3: the reference and the best k - 1 others, as (row, k)."""
+    ranking, exchange, k = progress.ranking, progress.exchange, trial.k
+    if ranking is None:
+        raise TrialFailed(progress.fault)
+    if k is not None and ranking.shape[1] < k:
+        raise TrialFailed(
+            f"{trial.entry.code.place}: the strategy returned too few microphones: "
+            f"{ranking.shape[1]} with the reference, and k is {k}"
         )
+    if silent := [index for index in exchange.alive if exchange.aligned.levels[index] == 0]:
+        names = ", ".join(exchange.deployment.microphones[index] for index in silent)
+        exchange.warnings.append(f"silent, and so ranked last: {names}")
+        # Even a microphone that the strategy left out is of more use than a silent one.
+        ranking = with_silent_last(ranking, silent, [] if k is None else exchange.alive)
+    return ranking[:, :k]
 
-    def _drop(self, progress: Progress, lost: NodesLost) -> None:
-        """Go on without these nodes: with the next in the ranking, or from the start."""
-        nodes, reference = self._deployment.nodes, progress.alive[0]
-        progress.alive = [index for index in progress.alive if nodes[index] not in lost.nodes]
-        progress.warnings += [f"node {node} was lost at {lost.step}" for node in lost.nodes]
-        if progress.alive and reference not in progress.alive:
-            levels = progress.aligned.levels if progress.aligned else {}
-            first = next((i for i in progress.alive if levels.get(i) != 0), progress.alive[0])
-            progress.alive = [first, *sorted(set(progress.alive) - {first})]
-            progress.aligned = progress.ranking = None
-            name = self._deployment.microphones[first]
-            progress.warnings.append(f"{name} is the new reference, and the trial began again")
-        elif progress.alive and progress.ranking is not None:
-            rows = [row[np.isin(row, progress.alive)] for row in progress.ranking.order]
-            length = min(map(len, rows))
-            order = np.array([row[:length] for row in rows])
-            progress.ranking, progress.thinned = replace(progress.ranking, order=order), True
 
-    def _require(self, progress: Progress, k: int | None) -> None:
-        if len(progress.alive) < (k or 1):
-            raise TrialFailed(
-                f"too few nodes are left: they have {len(progress.alive)} microphones, "
-                f"and the trial needs {k or 1}"
-            )
+def _stream(exchange: Exchange, subset: Indices) -> dict[int, Signal]:
+    """Step 4: the chosen nodes confirm, and send the audio that the fusion center still lacks."""
+    exchange.confirm(np.unique(subset).tolist())
+    return subsets.receive(exchange, [subset], "stream")
 
-    def _losses(self, signals: dict[int, Signal]) -> list[str]:
-        """Some gaps are the rule on a lossy link. Many are worth a word."""
-        return [
-            f"{self._deployment.microphones[index]} lost {signal.lost_share:.0%} of its audio"
-            for index, signal in signals.items()
-            if signal.lost_share >= 0.25
-        ]
+
+def _dereverberate(
+    progress: Progress, trial: PlannedTrial, subset: Indices, signals: dict[int, Signal]
+) -> Finished:
+    """Step 5: WPE on the subset. Sorted, it gives the same bits whichever strategy chose it."""
+    exchange = progress.exchange
+    rows = np.column_stack([subset[:, 0], np.sort(subset[:, 1:], axis=1)])
+    rows = np.broadcast_to(rows, (exchange.deployment.stft.bins, rows.shape[1]))
+    started = time.perf_counter() + exchange.reused_seconds
+    try:
+        output = subsets.dereverberate(exchange, rows, signals)
+    except (FloatingPointError, MemoryError) as error:
+        raise TrialFailed(f"WPE failed: {error}") from None
+    timings = {
+        "link_seconds_to_selection": progress.link_seconds_to_selection,
+        "link_seconds_to_output": exchange.link_seconds,
+        "select_seconds": progress.select_seconds,
+        "wpe_seconds": time.perf_counter() + exchange.reused_seconds - started,
+    }
+    row, details = measured(exchange, subset, signals, output, trial.entry.per_frequency)
+    return Finished(trial.digest, row | timings, details, output.audio)
+
+
+def _go_on_without(progress: Progress, lost: NodesLost) -> None:
+    """Take the next in the ranking, or start again if the reference is lost."""
+    exchange, reference = progress.exchange, progress.exchange.reference
+    exchange.drop(lost)
+    if reference not in exchange.alive:
+        progress.ranking = None
+    elif progress.ranking is not None:
+        progress.ranking, progress.thinned = thinned(progress.ranking, exchange.alive), True

@@ -9,6 +9,7 @@ import asn_sim
 from asn_sim.backends.instance import own_instance
 from tests import tiny
 from tests.backends.study import assert_undisturbed
+from tests.plugins.test_inline import defined
 
 pytestmark = pytest.mark.usefixtures("no_figures", "triggers")
 
@@ -40,6 +41,13 @@ def test_actors_equal_local_even_if_a_node_and_the_center_are_killed(
         (triggers / victim).touch()
     assert_undisturbed(asn_sim.run(study, tmp_path, backend="actors").trials, tmp_path, expected)
     assert not list(triggers.iterdir())
+
+
+@pytest.mark.parametrize("backend", ["tasks", "actors"])
+def test_a_function_from_a_notebook_equals_local(tmp_path, backend):
+    keys = tiny.keys(strategies=[defined()["mine"]])
+    here, there = (asn_sim.run(keys, tmp_path / b, backend=b).trials for b in ("local", backend))
+    assert tiny.timeless(there) == tiny.timeless(here) and here[0]["status"] == "ok"
 
 
 def test_nodes_and_center_are_separate_processes_that_outlive_a_stuck_statistic(tmp_path):

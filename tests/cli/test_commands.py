@@ -1,28 +1,11 @@
 import csv
-import signal
 
 import numpy as np
 import pytest
 import soundfile
 
 from asn_sim.acoustics.speech import bundled_speech
-from asn_sim.cli import main
 from tests import tiny
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    """Runs asn-sim in `tmp_path`, and gives its exit code and all that it printed."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr(signal, "setitimer", lambda *_: (0, 0))
-
-    def call(*arguments):
-        with pytest.raises(SystemExit) as end:
-            main([str(each) for each in arguments])
-        return end.value.code, "".join(capsys.readouterr())
-
-    return call
 
 
 def test_a_run_writes_its_folder_and_the_report_can_be_rebuilt_without_the_scenario(

@@ -13,7 +13,7 @@ def test_the_wheel_holds_all_that_the_commands_need(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         names = archive.namelist()
         archive.extractall(tmp_path / "site")
-    assert {"asn_sim/py.typed", "asn_sim/report/page.html"} <= set(names)
+    assert {"asn_sim/py.typed", "asn_sim/report/templates/page.html"} <= set(names)
     assert not [name for name in names if "__pycache__" in name]
 
     def command(*arguments):

@@ -7,13 +7,25 @@ from scipy.signal import ShortTimeFFT, get_window
 from asn_sim.acoustics.speech import bundled_speech, join_speech
 from asn_sim.dsp.alignment import DEFAULT_CROSSBANDS, Alignment, advance_spectra
 from asn_sim.dsp.stft import Stft, shift
-from tests.dsp.literal import error
+from tests.dsp.signals import error
 
 
 @given(st.integers(4, 100), st.integers(1, 100), st.integers(1, 900))
 def test_synthesis_returns_the_input_at_its_length(half, hop, samples):
     stft, audio = Stft(2 * half, min(hop, half)), np.random.default_rng(0).standard_normal(samples)
     assert np.allclose(stft.synthesise(stft.analyse(audio), samples), audio)
+
+
+def test_synthesis_takes_the_axes_that_analysis_gives_and_refuses_others():
+    stft, audio = Stft(frame=64, hop=16), np.random.default_rng(0).standard_normal((3, 500))
+    spectra = stft.analyse(audio)
+    assert spectra.shape[:2] == (33, 3) and np.allclose(stft.synthesise(spectra, 500), audio)
+    with pytest.raises(ValueError, match="33"):
+        stft.synthesise(spectra[:, 0].T, 500)
+    with pytest.raises(ValueError, match="leave samples out"):
+        Stft(64, 64).synthesise(spectra, 500)
+    with pytest.raises(ValueError, match="count samples"):
+        Stft(0.064, 0.016)
 
 
 def test_the_analysis_equals_scipys():

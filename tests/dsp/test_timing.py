@@ -13,7 +13,7 @@ from asn_sim.dsp.delays import estimate_delay, speech_start
 from asn_sim.dsp.drift import add_drift, estimate_drift, undo_drift
 from asn_sim.dsp.gaps import bridged
 from asn_sim.dsp.stft import Stft, shift
-from tests.dsp.literal import error
+from tests.dsp.signals import error
 
 RATE = 16000
 

@@ -7,11 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from asn_sim.dsp import WpeSettings, group_norms, subset_costs, wpe
+from asn_sim.dsp.dereverberation import cost, wpe_of_bin
 from asn_sim.dsp.fast import dereverberation
 from asn_sim.dsp.fast.dereverberation import run_subsets, run_wpe
 from asn_sim.dsp.fast.threads import using_threads
-from tests.dsp import literal
-from tests.dsp.literal import error, reverberant
+from asn_sim.dsp.group_sparsity import group_norms_of_bin
+from asn_sim.dsp.settings import row_gains, weights_of
+from tests.dsp.signals import error, reverberant
 
 TOLERANCES = {"paper": 1e-6, "robust": 2e-3}
 SMALL = WpeSettings(taps=4, iterations=3)
@@ -32,6 +34,15 @@ def test_the_reference_values_hold(name, numerics, request):
     }
     for key, values in found.items():
         assert error(values, golden[f"{numerics}_{key}"]) < TOLERANCES[numerics], key
+    x, subset = spectra[1].astype(complex), golden["subsets"][0]
+    plain = {
+        "output": wpe_of_bin(x, settings),
+        "group_norms": group_norms_of_bin(x, settings, 1e-2, 50),
+    }
+    for key, values in plain.items():
+        assert error(values, golden[f"{numerics}_{key}"][1]) < 1e-6, key
+    found = cost(wpe_of_bin(x[subset], settings), x[0], settings.p)
+    assert found == pytest.approx(golden[f"{numerics}_costs"][0, 1], rel=1e-6)
 
 
 @given(
@@ -47,7 +58,8 @@ def test_the_reference_values_hold(name, numerics, request):
 )
 def test_the_kernels_equal_the_plain_formulas_at_any_size(shape, settings):
     spectra = reverberant(*shape)
-    outputs, costs = zip(*(literal.wpe(x, settings) for x in spectra), strict=True)
+    outputs = [wpe_of_bin(x, settings) for x in spectra]
+    costs = [cost(d, x[0], settings.p) for d, x in zip(outputs, spectra, strict=True)]
     result = run_wpe(spectra, settings)
     assert error(result.output, outputs) < TOLERANCES[settings.numerics]
     assert error(result.costs, costs) < TOLERANCES[settings.numerics]
@@ -59,7 +71,7 @@ def test_one_step_agrees_with_nara_wpe_on_the_same_weights():
     settings = WpeSettings(taps=5, iterations=1, numerics="paper")
     spectra = reverberant(3, 4, 200)
     for x, ours in zip(spectra, wpe(spectra, settings), strict=True):
-        weights = literal.weights(literal.scaled(x, settings)[0][0], settings)
+        weights = weights_of(np.abs(x[0] * row_gains(x[0], settings)) ** 2, settings)
         past = build_y_tilde(x, settings.taps, settings.delay)
         theirs = perform_filter_operation_v5(x, past, get_filter_matrix_v7(x, past, weights))
         assert error(ours, theirs[0]) < 1e-8
@@ -105,7 +117,7 @@ def test_one_subsets_failed_factorisation_leaves_the_others_alone():
 
 def test_unusable_frames_get_no_weight():
     spectra, usable = reverberant(2, 3, 150), np.arange(150) % 7 > 1
-    expected = [literal.wpe(x, SMALL, usable)[0] for x in spectra]
+    expected = [wpe_of_bin(x, SMALL, usable) for x in spectra]
     assert error(run_wpe(spectra, SMALL, usable).output, expected) < 1e-3
 
 
@@ -124,7 +136,7 @@ def test_a_failed_factorisation_is_retried_with_loading_and_a_warning():
     spectra[1, 2] = spectra[1, 1]
     with pytest.warns(RuntimeWarning, match="raise its loading in 1 of 4 bins"):
         output = wpe(spectra, settings)
-    assert error(output[1], literal.wpe(spectra[1, :2], settings)[0]) < 1e-2
+    assert error(output[1], wpe_of_bin(spectra[1, :2], settings)) < 1e-2
 
 
 @pytest.mark.parametrize("level", [1e-20, 1e20])

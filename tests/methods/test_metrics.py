@@ -11,9 +11,10 @@ from scipy.linalg import solve_toeplitz
 from scipy.signal import fftconvolve, lfilter, resample_poly
 from threadpoolctl import threadpool_limits
 
-from asn_sim.methods.metrics import scores as metrics
-from asn_sim.methods.metrics import segmental
-from asn_sim.methods.metrics.scores import METRICS, Unscorable, gain, pesq_installed, score
+from asn_sim.errors import Unscorable
+from asn_sim.methods.metrics import cepstral_distance, pieces
+from asn_sim.methods.metrics.pesq import pesq_installed
+from asn_sim.methods.metrics.scores import METRICS, gain, score
 
 RATE = 16000
 needs_pesq = pytest.mark.skipif(not pesq_installed(), reason="needs the extra [pesq]")
@@ -102,7 +103,7 @@ def test_too_little_speech_does_not_get_pystois_placeholder():
 
 
 def test_pesq_is_unscorable_without_its_extra(monkeypatch):
-    monkeypatch.setattr(metrics, "find_spec", lambda name: None)
+    monkeypatch.setattr("asn_sim.methods.metrics.pesq.find_spec", lambda name: None)
     assert not pesq_installed()
     with pytest.raises(Unscorable, match="not installed"):
         score("pesq", CLEAN, ECHOING, RATE)
@@ -158,7 +159,7 @@ def test_pesq_passes_over_a_piece_without_speech():
 
 @given(st.integers(1, 3000), st.integers(0, 99))
 def test_pieces_cover_the_audio_and_none_is_too_long(length, seed):
-    cuts = metrics._cuts(np.random.default_rng(seed).random(length), 360)
+    cuts = pieces._cuts(np.random.default_rng(seed).random(length), 360)
     assert (cuts[0], cuts[-1]) == (0, length)
     assert min(length, 120) <= np.diff(cuts).min() <= np.diff(cuts).max() <= 360
 
@@ -167,13 +168,13 @@ def test_pieces_cover_the_audio_and_none_is_too_long(length, seed):
 def test_predictors_and_cepstra_equal_their_definitions(seed):
     frame = syllables(0.5, seed=seed)[:480] * np.hanning(480)
     correlation = np.correlate(frame, frame, "full")[479:][:17]
-    weights = segmental.predictors(frame[None], 16)
+    weights = cepstral_distance.predictors(frame[None], 16)
     np.testing.assert_allclose(
         weights[0], solve_toeplitz(correlation[:-1], correlation[1:]), atol=1e-5
     )
     log_spectrum = -np.log(abs(np.fft.rfft(np.append(1, -weights[0]), 1 << 16)))
     expected = 2 * np.fft.irfft(log_spectrum)[1:17]
-    np.testing.assert_allclose(segmental.cepstra(weights)[0], expected, atol=1e-6)
+    np.testing.assert_allclose(cepstral_distance.cepstra(weights)[0], expected, atol=1e-6)
 
 
 def test_the_segmental_measures_agree_with_pysepm_on_real_speech(shared):

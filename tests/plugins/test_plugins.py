@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 
+import asn_sim
 from asn_sim.plugins.catalogue import read_plugin
 from asn_sim.trial.probing import probe
 from tests import tiny
@@ -194,8 +195,8 @@ def test_a_silent_microphone_is_never_selected(tmp_path, selection):
 )
 def test_probing_finds_a_plugins_weak_spot(tmp_path, body, failing):
     tiny.plugin(tmp_path, f"@strategy\ndef mine(network):\n    {body}\n")
-    (listing,) = read_plugin(tmp_path / "mine.py")
-    assert [verdict.test for verdict in probe(listing) if verdict.fault] == [failing]
+    (found,) = read_plugin(tmp_path / "mine.py")
+    assert [test for test, fault in probe(*found) if fault] == [failing]
 
 
 @pytest.mark.parametrize(
@@ -258,3 +259,20 @@ def test_one_name_twice_in_a_file_is_refused(tmp_path):
     assert "mine.py:7: a strategy named 'mine'" in tiny.refusal(
         tiny.write(tmp_path, plugins=[file])
     )
+
+
+def test_a_plugin_that_declares_a_role_is_a_yardstick_and_meets_the_limit(tmp_path):
+    source = """
+        @strategy(role="optimum", workload=lambda microphones, k, options: (microphones - 1, 1))
+        def search(network):
+            return [1 + network.costs([[0, 1], [0, 2], [0, 3]]).mean(axis=1).argmin()]
+
+        @strategy(role="chance")
+        def dice(rng):
+            return rng.permutation(4)
+    """
+    strategies = [{"use": "dice", "draws": 6}, "search"]
+    rows = tiny.run(tmp_path, plugins=[tiny.plugin(tmp_path, source)], strategies=strategies)
+    assert rows[-1]["use"] == tiny.history(tmp_path / "out")[0]["use"] == "search"
+    assert [line["regret"] for line in asn_sim.load(tmp_path / "out").summary] == [1, 0]
+    assert "has 3 subsets" in tiny.refusal(tmp_path / "tiny.yaml", {"limits.subsets": 2})

@@ -102,7 +102,7 @@ def keys(model, prefix=""):
         if inner := entries(field.annotation):
             listed = "tuple" in str(field.annotation)
             yield from keys(inner[0], f"{prefix}{name}{'[]' * listed}.")
-        elif not (model is schema.Node and name in schema.Network.model_fields):
+        elif not (model is schema.NodeEntry and name in schema.NetworkSection.model_fields):
             yield (
                 prefix + name,
                 None if field.is_required() else field.get_default(call_default_factory=True),

@@ -1,5 +1,6 @@
 """What a release has promised. Add to the files here, and never edit what is in them."""
 
+import csv
 import dataclasses
 import inspect
 import json
@@ -12,7 +13,9 @@ import typer
 import asn_sim
 from asn_sim.cli.commands import app
 from asn_sim.recordings.arrays import Dereverberated
+from asn_sim.report.tables import cell
 from asn_sim.study.driver import rebuild_report
+from asn_sim.study.scenes import Trial
 from asn_sim.version import REVISION
 from tests import tiny
 from tests.promises.test_docs import keys
@@ -35,15 +38,20 @@ def public_surface():
             value, dotted = getattr(module, name), f"{module.__name__}.{name}"
             yield (
                 signature(dotted, value)
-                if inspect.isfunction(value) or name == "WpeSettings"
+                if inspect.isfunction(value) or name in ("WpeSettings", "Stft", "Residuals")
                 else dotted
             )
-    for record in (asn_sim.Results, asn_sim.Truth, Dereverberated):
-        yield from (f"{record.__name__}.{field.name}" for field in dataclasses.fields(record))
+    for record in (asn_sim.Results, asn_sim.Truth, Dereverberated, Trial):
+        names = [field.name for field in dataclasses.fields(record)]
+        yield from (f"{record.__name__}.{name}" for name in names if not name.startswith("_"))
     yield from (f"Network.{name}" for name in asn_sim.Network.__annotations__)
-    for name, method in vars(asn_sim.Network).items():
-        if not name.startswith("_"):
-            yield signature(f"Network.{name}", method)
+    scene = asn_sim.scenes("demo")[0]
+    yield from (f"Scene.{name}" for name in vars(scene) if not name.startswith("_"))
+    for kind in (asn_sim.Network, asn_sim.Results, type(scene), asn_sim.dsp.Residuals):
+        for name, member in vars(kind).items():
+            if not name.startswith("_"):
+                dotted = f"{kind.__name__}.{name}"
+                yield signature(dotted, member) if inspect.isfunction(member) else dotted
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"asn-sim {name} {each.opts[0]}" for each in command.params)
     yield from (f"scenario {key}" for key, _ in keys(asn_sim.scenario.schema.Scenario))
@@ -51,6 +59,24 @@ def public_surface():
 
 def test_the_public_surface_is_the_listed_one():
     assert list(public_surface()) == (HERE / "public_surface.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_all_that_a_release_listed_is_still_there_with_at_most_further_arguments(release):
+    surface = list(public_surface())
+    for promised in (release / "public_surface.txt").read_text().splitlines():
+        extended = [each for each in surface if each.startswith(promised[:-1] + ", ")]
+        assert promised in surface or (promised.endswith(")") and extended), promised
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_a_releases_results_load_with_the_summary_that_it_stored(release):
+    before = {file: file.read_bytes() for file in release.rglob("*") if file.is_file()}
+    summary = asn_sim.load(release / "stored").summary
+    with (release / "stored" / "summary.csv").open() as file:
+        for line, old in zip(summary, csv.DictReader(file), strict=True):
+            assert {key: cell(line[key]) for key in old} == old
+    assert before == {file: file.read_bytes() for file in release.rglob("*") if file.is_file()}
 
 
 @pytest.mark.usefixtures("no_figures")

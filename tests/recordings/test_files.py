@@ -86,7 +86,7 @@ def test_an_output_that_cannot_be_written_is_refused_before_any_work(short):
 def test_a_failed_write_leaves_the_earlier_output_and_nothing_else(
     short, monkeypatch, fault, error
 ):
-    def fail(unscaled, gain, path, reference):
+    def fail(unscaled, gain, path, ending, reference):
         path.write_bytes(b"RIFF")
         raise fault
 

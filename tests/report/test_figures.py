@@ -158,7 +158,7 @@ def test_two_swept_keys_get_curves_and_a_heat_map_of_their_means(tmp_path):
 )
 def test_an_axis_is_linear_logarithmic_or_in_order_as_its_values_suit(values, positions):
     overview = Overview(record([row("mine", key=value) for value in values], swept=["key"]))
-    assert sweeps.Axis.of(overview, "key").positions == pytest.approx(positions)
+    assert sweeps.Scale.of(overview, "key").positions == pytest.approx(positions)
 
 
 def test_keys_that_vary_together_get_no_heat_map(tmp_path):

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from asn_sim.statistics.record import Record, SceneDetails, Traffic, TrialDetails
+from asn_sim.statistics.record import Record
+from asn_sim.trial.rows import SceneDetails, Traffic, TrialDetails
 
 METRICS = ["pesq", "estoi", "fwsegsnr", "cepstral_distance"]
 BINS = 65
+ROLES = {"exhaustive": "optimum", "random": "chance"}
 
 
 def row(strategy, source="a", **keys):
@@ -31,6 +33,7 @@ def record(trials, folder=Path("unused"), **fields):
         "metrics": ["pesq"],
         "baseline": "random",
         "random_layout": False,
+        "roles": {row["strategy"]: ROLES[row["use"]] for row in trials if row.get("use") in ROLES},
         "notes": [],
         "settings": "seed: 0\n",
         "scene_details": lambda row: None,

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asn_sim.statistics.record import TrialDetails
 from asn_sim.statistics.summary import Statistics, summarise
+from asn_sim.trial.rows import TrialDetails
 from tests.statistics.made_up import record, row
 
 SPARSITY = "strategies.mine.sparsity"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from asn_sim.dsp.fast import dereverberation
-from asn_sim.network import subsets
+from asn_sim.network import fusion_center
 from asn_sim.network.transport import packets
 from tests import tiny
 
@@ -94,14 +94,14 @@ def solved(monkeypatch):
 
 @pytest.mark.parametrize("numerics", ["paper", "robust"])
 def test_a_search_serves_all_later_trials_and_changes_none(tmp_path, monkeypatch, solved, numerics):
-    broadband = ["exhaustive", "group_sparsity", "random"]
+    broadband = ["group_sparsity", "random", "exhaustive"]
     by_bin = [{"use": use, "label": use[:5], "selection": "per_frequency"} for use in broadband]
     wpe = {"taps": 4, "iterations": 2, "numerics": numerics}
     changes = {"strategies": broadband + by_bin, "k": [2, 3], "wpe": wpe}
     served = tiny.run(tmp_path, **changes)
     assert solved == [3, 1, 3, 1]  # for each k, the three subsets and one run that sets the bill
     assert all(row["wpe_seconds"] >= 0.1 for row in served)
-    monkeypatch.setattr(subsets, "KEPT_FILTER_BYTES", 0)
+    monkeypatch.setattr(fusion_center, "KEPT_FILTER_BYTES", 0)
     assert tiny.timeless(tiny.run(tmp_path, out="afresh", **changes)) == tiny.timeless(served)
     assert len(solved) > 12
 

@@ -1,7 +1,6 @@
 """A disk cache of arrays, keyed by all that decides them. It saves time and changes no result."""
 
 import os
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from asn_sim.dsp.arrays import Real
+from asn_sim.files import replacing
 from asn_sim.seeds import digest
 from asn_sim.version import REVISION
 
@@ -30,7 +30,7 @@ def cache_folder() -> Path:
 
 
 def cached(key: object, compute: Callable[[], Entry]) -> Entry:
-    """Load the entry for this key, which JSON can hold, or compute and store it."""
+    """Load the entry for this key, which `digest` can hash, or compute and store it."""
     try:
         path = cache_folder() / f"{_PREFIX}{digest(key, REVISION, _library_versions())}.npz"
     except RuntimeError:  # the user has no home folder
@@ -61,14 +61,9 @@ def _load(path: Path) -> Entry | None:
 
 
 def _store(path: Path, entry: Entry) -> None:
-    """Write under another name and rename, so that no parallel run sees half an entry."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_suffix(f".{uuid.uuid4().hex}.npz")
-    try:
-        np.savez(draft, names=list(entry), **entry)  # type: ignore[arg-type]
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.savez(file, names=list(entry), **entry)  # type: ignore[arg-type]
 
 
 def _make_room(folder: Path) -> None:

@@ -1,7 +1,6 @@
 """Simulate a room's impulse responses, at the T60 that was asked for."""
 
 from collections.abc import Callable
-from dataclasses import astuple
 from functools import lru_cache
 
 import numpy as np
@@ -25,7 +24,7 @@ _ATTEMPTS = 10
 def simulate(room: Room, source: Position, microphones: Positions, sample_rate: int) -> Responses:
     """The responses from one source, with a gain of 1 at 1 m. The room has no `room_problems`."""
     source, microphones = np.asarray(source, dtype=float), np.asarray(microphones, dtype=float)
-    key = ("responses", astuple(room), source.tolist(), microphones.tolist(), sample_rate)
+    key = ("responses", room, source.tolist(), microphones.tolist(), sample_rate)
     entry = cached(key, lambda: _pack(_simulate(room, source, microphones, sample_rate)))
     full, direct = entry["full"].astype(np.float64), entry["direct"].astype(np.float64)
     return Responses(full, direct, entry["arrivals"], float(entry["t60"]) or None)
@@ -106,7 +105,7 @@ def _room_scale(room: Room, sample_rate: int) -> float:
         scale, _ = _fit_t60(_renderer(room, paths, sample_rate), room.t60, 1.0, _ROOM_TOLERANCE)
         return {"scale": np.array(scale)}
 
-    return float(cached(("calibration", astuple(room), sample_rate), calibrate)["scale"])
+    return float(cached(("calibration", room, sample_rate), calibrate)["scale"])
 
 
 def _probes(room: Room, count: int) -> Real:

@@ -1,4 +1,7 @@
-"""Group sparsity on the nodes' statistics alone, with the unknown blocks of A filled in."""
+"""Group sparsity on the nodes' statistics alone.
+
+It equals `dsp.group_sparsity.fista`, from zero, on `dsp.covariances.completed`.
+"""
 
 import numpy as np
 

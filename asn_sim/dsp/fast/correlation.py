@@ -1,4 +1,4 @@
-"""The covariance A = X^H W X, which takes most of WPE's time, for several subsets at once.
+"""A of `dsp.dereverberation.normal_equations`, most of WPE's time, for several subsets at once.
 
 Along a diagonal of one pair of microphones, every entry sums the same products of two samples,
 and only the real weights shift:
@@ -22,7 +22,7 @@ import numpy as np
 
 from asn_sim.dsp.arrays import Indices, Real
 from asn_sim.dsp.fast import lanes
-from asn_sim.dsp.fast.kernels import SPARE, inlined, kernel
+from asn_sim.dsp.fast.kernels import SPARE, Four, four_dots, inlined, kernel
 from asn_sim.dsp.fast.lanes import conjugate, load, multiply_add, store, zero_like
 from asn_sim.dsp.settings import PAPER_FLOOR, WpeSettings, floor_of
 
@@ -110,52 +110,86 @@ def _correlate(
     room: tuple[Real, Real],
     matrices: Real,
 ) -> None:
-    """`places` is (microphone, subset): the microphone's place in the subset, or -1."""
+    """For each pair of microphones and each diagonal of their block: sum once, and hand out.
+
+    `places` is (microphone, subset): the microphone's place in the subset, or -1.
+    """
     (signal, length, taps, places), (weights, shared) = layout, weighting
-    (block, blocks, powers), (products, sums) = blocking, room
-    (microphones, subsets), points = places.shape, 2 * block - 1
-    span, size = len(weights) // (subsets * points), len(matrices) // subsets
+    (block, blocks, _), (microphones, subsets) = blocking, places.shape
+    span, size = len(weights) // (subsets * (2 * block - 1)), len(matrices) // subsets
     holders, rows = np.zeros(subsets, np.intp), np.zeros(subsets * taps + SPARE, np.intp)
     order = (places.max() + 1) * taps
     for pair in range(microphones**2):
         m, other = divmod(pair, microphones)
-        held = 0
-        for subset in range(subsets):
-            holders[held] = subset
-            held += 0 <= places[other, subset] <= places[m, subset]
+        held = _find_holders(places, m, other, holders)
         for lag in range(0 if other == m else 1 - taps, taps if held else -taps):
             row, column, entries = max(lag, 0), max(-lag, 0), taps - abs(lag)
-            shifts, items = -(-entries // block), 0
-            for holder in range(1 if shared else held):
-                end = span if shared else (holders[holder] * points + 1) * span
-                for shift in range(shifts):
-                    rows[items] = end - blocks - shift
-                    items += 1
-            width = items + SPARE
-            for i in range(points * width):
-                store(sums, i, zero_like(load(sums, 0)))
-            for start in range(0, blocks, STRETCH):
-                count, first = min(STRETCH, blocks - start), start * block
-                left, right = m * length + first + row, other * length + first + column
-                _evaluate(signal, left, right, count, powers, products)
-                for point in range(points):
-                    for item in range(0, items, 4):
-                        dots = _wanted_dots(
-                            (weights, point * span + start, rows, item),
-                            (products, point * count, count),
-                            items - item,
-                        )
-                        for i in range(4):
-                            at = point * width + item + i
-                            store(sums, at, load(sums, at) + dots[i])
+            shifts = -(-entries // block)
+            items = shifts * (1 if shared else held)  # a block of entries under one set of weights
+            for item in range(items):
+                subset = 0 if shared else holders[item // shifts]
+                rows[item] = (subset * (2 * block - 1) + 1) * span - blocks - item % shifts
+            samples = signal, m * length + row, other * length + column
+            _sum_diagonal(samples, (weights, span, rows, items), blocking, room)
             for holder in range(held):
                 subset, item = holders[holder], 0 if shared else holder * shifts
                 at = subset * size + (places[m, subset] * taps + row) * order
                 at += places[other, subset] * taps + column
-                for shift in range(shifts):
-                    for i in range(min(block, entries - shift * block)):
-                        store(matrices, at, _entry(sums, item + shift, width, powers, block, i))
-                        at += order + 1
+                _store_diagonal(
+                    (room[1], item, items + SPARE), blocking, entries, matrices, at, order
+                )
+
+
+@inlined
+def _find_holders(places: Indices, m: int, other: int, holders: Indices) -> int:
+    """List the subsets that have this pair in their lower triangle, and count them."""
+    held = 0
+    for subset in range(len(holders)):
+        holders[held] = subset
+        held += 0 <= places[other, subset] <= places[m, subset]
+    return held
+
+
+@inlined
+def _sum_diagonal(
+    samples: tuple[Real, int, int],
+    weighting: tuple[Real, int, Indices, int],
+    blocking: tuple[int, int, Real],
+    room: tuple[Real, Real],
+) -> None:
+    """`sums` (point, item): over all blocks, P(x) U(x). An item's U starts at its `rows` entry."""
+    (signal, left, right), (weights, span, rows, items) = samples, weighting
+    (block, blocks, powers), (products, sums) = blocking, room
+    points, width = 2 * block - 1, items + SPARE
+    for i in range(points * width):
+        store(sums, i, zero_like(load(sums, 0)))
+    for start in range(0, blocks, STRETCH):
+        count, first = min(STRETCH, blocks - start), start * block
+        _evaluate(signal, left + first, right + first, count, powers, products)
+        for point in range(points):
+            for item in range(0, items, 4):
+                u, at = point * span + start, point * width + item
+                starts = u + rows[item], u + rows[item + 1], u + rows[item + 2], u + rows[item + 3]
+                dots = _wanted_dots(weights, starts, products, point * count, count, items - item)
+                for i in range(4):
+                    store(sums, at + i, load(sums, at + i) + dots[i])
+
+
+@inlined
+def _store_diagonal(
+    summed: tuple[Real, int, int],
+    blocking: tuple[int, int, Real],
+    entries: int,
+    matrices: Real,
+    at: int,
+    order: int,
+) -> None:
+    """Turn one subset's sums, from its first item on, into the diagonal that starts `at`."""
+    (sums, item, width), (block, _, powers) = summed, blocking
+    for shift in range(-(-entries // block)):
+        for i in range(min(block, entries - shift * block)):
+            store(matrices, at, _entry(sums, item + shift, width, powers, block, i))
+            at += order + 1
 
 
 @inlined
@@ -187,33 +221,19 @@ def _product(signal: Real, left: int, right: int) -> Any:
 
 @inlined
 def _wanted_dots(
-    weighting: tuple[Real, int, Indices, int], vector: tuple[Real, int, int], wanted: int
+    weights: Real, starts: Four, products: Real, first: int, count: int, wanted: int
 ) -> Any:
     """The compiler makes four copies of the loop, and drops from each the sums that are unused."""
     if wanted > 3:
-        return _dots(weighting, vector)
+        return four_dots(weights, starts, products, first, count, False)
     if wanted == 3:
-        a, b, c, _ = _dots(weighting, vector)
+        a, b, c, _ = four_dots(weights, starts, products, first, count, False)
         return a, b, c, c
     if wanted == 2:
-        a, b, _, _ = _dots(weighting, vector)
+        a, b, _, _ = four_dots(weights, starts, products, first, count, False)
         return a, b, b, b
-    a, _, _, _ = _dots(weighting, vector)
+    a, _, _, _ = four_dots(weights, starts, products, first, count, False)
     return a, a, a, a
-
-
-@inlined
-def _dots(weighting: tuple[Real, int, Indices, int], vector: tuple[Real, int, int]) -> Any:
-    """For i < 4, the sum over t of weights[start + rows[item + i] + t] * products[first + t]."""
-    (weights, start, rows, item), (products, first, count) = weighting, vector
-    a = b = c = d = zero_like(load(products, first))
-    for t in range(count):
-        value = load(products, first + t)
-        a = multiply_add(load(weights, start + rows[item] + t), value, a)
-        b = multiply_add(load(weights, start + rows[item + 1] + t), value, b)
-        c = multiply_add(load(weights, start + rows[item + 2] + t), value, c)
-        d = multiply_add(load(weights, start + rows[item + 3] + t), value, d)
-    return a, b, c, d
 
 
 @inlined

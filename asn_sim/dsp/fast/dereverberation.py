@@ -1,9 +1,13 @@
-"""WPE by iteratively reweighted least squares, and the cost that it reaches on subsets."""
+"""WPE on all bins at once, and on many subsets side by side.
+
+Each bin's output equals `dsp.dereverberation.wpe_of_bin`, and its cost `dsp.dereverberation.cost`.
+"""
 
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,19 +24,18 @@ LARGEST_BATCH = 64
 
 
 @dataclass(frozen=True)
-class Dereverberated:
-    output: Complex  # (frequency, frame), at the input's level
+class Fit:
+    """What WPE found on one subset. The large arrays have no columns unless they were asked for."""
+
     costs: Real  # (frequency,): |d|_p / |x[0]|_p
     raised: Mask  # (frequency,): the loading had to be raised
+    filters: Complex  # (frequency, k * taps), for the scaled rows
+    output: Complex  # (frequency, frame), at the input's level
 
-
-@dataclass(frozen=True)
-class Fit:
-    """What WPE found on one subset, short of its output."""
-
-    costs: Real
-    raised: Mask
-    filters: Complex | None  # (frequency, k * taps), for the scaled rows
+    @classmethod
+    def blank(cls, bins: int, kind: np.dtype[Any], order: int = 0, frames: int = 0) -> "Fit":
+        filters, output = np.empty((bins, order), kind), np.empty((bins, frames), kind)
+        return cls(np.empty(bins), np.empty(bins, bool), filters, output)
 
 
 def wpe(spectra: ArrayLike, settings: WpeSettings = DEFAULTS) -> Complex:
@@ -66,17 +69,16 @@ def subset_costs(
 
 def run_wpe(
     spectra: Complex, settings: WpeSettings, usable: Mask | None = None, fit: Fit | None = None
-) -> Dereverberated:
-    """`wpe` with all that it finds. Frames that are not `usable` get no weight.
+) -> Fit:
+    """`wpe`'s output, with its costs. Frames that are not `usable` get no weight.
 
-    With the `fit` of the same problem, its filters are applied and nothing is solved again.
+    Given a `fit` with the filters of the same problem, it applies those and solves nothing.
     """
     bins, microphones, frames = spectra.shape
-    output = np.empty((bins, frames), np.result_type(spectra, np.complex64))
-    result = Dereverberated(output, np.empty(bins), np.empty(bins, bool))
+    result = Fit.blank(bins, np.result_type(spectra, np.complex64), frames=frames)
 
     def work(group: slice) -> None:
-        if fit is None or fit.filters is None:
+        if fit is None:
             everything = np.arange(microphones)[None]
             [(problem, filters, raised)] = _iterate(spectra[group], everything, settings, usable)
         else:
@@ -85,7 +87,7 @@ def run_wpe(
         scaled, gain = problem.output(filters), problem.gains[:, :1]
         result.costs[group], result.raised[group] = _costs(problem, scaled), raised
         unscaled = lanes.unpack(scaled)[: problem.bins, :frames] / np.where(gain > 0, gain, 1)
-        output[group] = np.where(gain > 0, unscaled, spectra[group, 0])
+        result.output[group] = np.where(gain > 0, unscaled, spectra[group, 0])
 
     for_each(work, bin_groups(bins, settings))
     return result
@@ -100,14 +102,8 @@ def run_subsets(
 ) -> list[Fit]:
     """WPE on checked subsets that have the same reference."""
     bins, kind = len(spectra), np.result_type(precision_of(settings), np.complex64)
-    fits = [
-        Fit(
-            np.empty(bins),
-            np.empty(bins, bool),
-            np.empty((bins, subset.shape[1] * settings.taps), kind) if keeps_filters else None,
-        )
-        for subset in subsets
-    ]
+    taps = settings.taps if keeps_filters else 0
+    fits = [Fit.blank(bins, kind, order=subset.shape[1] * taps) for subset in subsets]
 
     def work(job: tuple[list[int], slice]) -> None:
         batch, group = job
@@ -118,7 +114,7 @@ def run_subsets(
         for index, (problem, filters, raised) in zip(batch, solved, strict=True):
             fit = fits[index]
             fit.costs[group], fit.raised[group] = _costs(problem, problem.output(filters)), raised
-            if fit.filters is not None:
+            if keeps_filters:
                 fit.filters[group] = lanes.unpack(filters)[: problem.bins]
 
     batches = _batches(subsets, spectra.shape[2], settings.taps)

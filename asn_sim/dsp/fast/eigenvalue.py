@@ -1,4 +1,4 @@
-"""The largest eigenvalue of a Hermitian matrix, from a few products with it."""
+"""`np.linalg.eigvalsh(A)[-1]` of a Hermitian matrix, from a few products with it."""
 
 from collections.abc import Callable
 

@@ -24,25 +24,32 @@ from asn_sim.dsp.fast.lanes import (
 
 SPARE = 4
 
+Four = tuple[int, int, int, int]
+
 kernel = njit(cache=True, nogil=True, error_model="numpy")
 inlined = njit(forceinline=True)
 
 
 @inlined
 def four_dots(
-    rows: Real, start: int, stride: int, vector: Real, first: int, count: int, conjugated: bool
+    rows: Real, starts: Four, vector: Real, first: int, count: int, conjugated: bool
 ) -> Any:
-    """For i < 4, the sum over t < count of rows[start + i * stride + t] * vector[first + t]."""
+    """For i < 4, the sum over t < count of rows[starts[i] + t] * vector[first + t]."""
     a = b = c = d = zero_like(load(vector, first))
     for t in range(count):
         value = load(vector, first + t)
         if conjugated:
             value = conjugate(value)
-        a = multiply_add(load(rows, start + t), value, a)
-        b = multiply_add(load(rows, start + t + stride), value, b)
-        c = multiply_add(load(rows, start + t + 2 * stride), value, c)
-        d = multiply_add(load(rows, start + t + 3 * stride), value, d)
+        a = multiply_add(load(rows, starts[0] + t), value, a)
+        b = multiply_add(load(rows, starts[1] + t), value, b)
+        c = multiply_add(load(rows, starts[2] + t), value, c)
+        d = multiply_add(load(rows, starts[3] + t), value, d)
     return a, b, c, d
+
+
+@inlined
+def spaced(start: int, stride: int) -> Four:
+    return start, start + stride, start + 2 * stride, start + 3 * stride
 
 
 @kernel
@@ -52,7 +59,7 @@ def predict(signal: Real, length: int, taps: int, filters: Real, out: Real) -> N
         store(out, n, zero_like(load(out, n)))
     for m in range(len(filters) // taps):
         for n in range(0, len(out), 4):
-            dots = four_dots(signal, m * length + n, 1, filters, m * taps, taps, False)
+            dots = four_dots(signal, spaced(m * length + n, 1), filters, m * taps, taps, False)
             for i in range(4):
                 store(out, n + i, load(out, n + i) + dots[i])
 
@@ -64,7 +71,7 @@ def project(signal: Real, length: int, taps: int, weights: Real, target: Real, o
         store(target, n, load(target, n) * load(weights, n))
     for m in range(len(out) // taps):
         for j in range(0, taps, 4):
-            dots = four_dots(signal, m * length + j, 1, target, 0, len(target), True)
+            dots = four_dots(signal, spaced(m * length + j, 1), target, 0, len(target), True)
             for i in range(min(4, taps - j)):
                 store(out, m * taps + j + i, conjugate(dots[i]))
 
@@ -80,7 +87,7 @@ def solve(matrix: Real, vector: Real, out: Real) -> None:
         store(matrix, order * order + j, conjugate(load(vector, j)))
     for top in range(0, order + 1, 4):
         for j in range(min(top + 4, order)):
-            dots = four_dots(matrix, top * order, order, matrix, j * order, j, True)
+            dots = four_dots(matrix, spaced(top * order, order), matrix, j * order, j, True)
             pivot = real(load(matrix, j * order + j))
             scale = 1 / (sqrt(pivot - real(dots[j - top])) if j >= top else pivot)
             for i in range(max(j - top, 0), min(4, order + 1 - top)):
@@ -110,7 +117,7 @@ def multiply(matrix: Real, vector: Real, out: Real) -> None:
     """out = A vector."""
     order = len(vector)
     for top in range(0, order, 4):
-        dots = four_dots(matrix, top * order, order, vector, 0, order, False)
+        dots = four_dots(matrix, spaced(top * order, order), vector, 0, order, False)
         for i in range(min(4, order - top)):
             store(out, top + i, dots[i])
 
@@ -141,8 +148,9 @@ def lanczos_step(vector: Real, previous: Real, product: Real, entries: Real) -> 
 def fista_step(
     filters: Real, ahead: Real, product: Real, vector: Real, taps: int, sizes: Real, momentum: float
 ) -> None:
-    """One step of Algorithm 1, given `ahead` (y), `product` (A y) and `sizes` (alpha, lambda).
+    """One step of `dsp.group_sparsity.fista`.
 
+    `ahead` is y, `product` is A y, and `sizes` are alpha and lambda.
     z = y - alpha (A y - b);  g[m] = max(1 - alpha lambda / |z[m]|, 0) z[m], but g[0] = z[0];
     and for the next step, y = g + momentum (g - previous g).
     """

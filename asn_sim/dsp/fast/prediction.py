@@ -1,4 +1,4 @@
-"""The weighted linear prediction problem of a few bins, one for each lane."""
+"""The steps of `dsp.dereverberation.wpe_of_bin` on a few bins at once, one for each lane."""
 
 from collections.abc import Iterator
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""A cheap stand-in for a subset's WPE cost, and searches over subsets that use it."""
+"""Searches over subsets by a stand-in for their cost, which equals `dsp.residual`'s."""
 
 import math
 from itertools import combinations
@@ -8,7 +8,7 @@ import numpy as np
 from asn_sim.dsp.arrays import Complex, Indices, Real
 from asn_sim.dsp.fast import lanes
 from asn_sim.dsp.fast.dereverberation import take_subset
-from asn_sim.dsp.fast.prediction import Prediction, bin_groups
+from asn_sim.dsp.fast.prediction import Prediction, bin_groups, checked_spectra
 from asn_sim.dsp.fast.threads import for_each
 from asn_sim.dsp.settings import WpeSettings, loading_of, precision_of, row_gains
 
@@ -20,18 +20,20 @@ class Residuals:
     """1 - b^H (A + loading)^-1 b / (x[0]^H W x[0]) on a subset's rows, with one W for all subsets.
 
     W comes from the output of one WPE iteration on all microphones (on an even spread of them,
-    where they are many), and the loading is that of the full matrix.
+    where they are many), and the loading is that of the full matrix. `spectra` is (frequency,
+    microphone, frame), aligned, with the reference first.
     """
 
     def __init__(self, spectra: Complex, settings: WpeSettings) -> None:
+        spectra = checked_spectra(spectra)
         self._spectra, self._settings = spectra, settings
-        self.bins, self.microphones, frames = spectra.shape
+        self._bins, self._microphones, frames = spectra.shape
         self._weights: dict[int, Real] = {}
         self._traces: dict[int, Real] = {}
-        count = self.microphones
+        count = self._microphones
         if count > MOST_FOR_WEIGHTS:
             count = int(np.clip(frames // (3 * settings.taps), 2, MOST_FOR_WEIGHTS))
-        few = np.linspace(0, self.microphones - 1, count).round().astype(int)
+        few = np.linspace(0, self._microphones - 1, count).round().astype(int)
 
         def prepare(group: slice) -> None:
             problem = Prediction(spectra[group, few], settings)
@@ -42,9 +44,40 @@ class Residuals:
             self._weights[group.start] = problem.weights
             self._traces[group.start] = _trace(spectra[group], problem.weights, settings)
 
-        for_each(prepare, bin_groups(self.bins, settings))
+        for_each(prepare, bin_groups(self._bins, settings))
 
-    def of(self, subsets: Indices) -> Real:
+    def greedy(self, k: int, per_frequency: bool) -> Indices:
+        """Add the best microphone until there are k: (frequency, k), in the order of choice."""
+        return self._beam_search(k, 1, per_frequency)[0]
+
+    def best(self, k: int, count: int, per_frequency: bool) -> Indices:
+        """The `count` subsets with the least residual: (subset, frequency, k), the best first."""
+        if math.comb(self._microphones - 1, k - 1) > MOST_RANKED:
+            return self._beam_search(k, count, per_frequency)
+        subsets = all_subsets(self._microphones, k)[:, None].repeat(self._bins, axis=1)
+        return self._least(subsets, count, per_frequency)
+
+    def _beam_search(self, k: int, width: int, per_frequency: bool) -> Indices:
+        """Grow the `width` best subsets by a microphone at a time."""
+        beam: Indices = np.zeros((1, self._bins, 1), np.intp)
+        for _ in range(k - 1):
+            grown = np.concatenate([_grown(subset, self._microphones) for subset in beam])
+            beam = self._least(grown, width, per_frequency)
+        return beam
+
+    def _least(self, subsets: Indices, count: int, per_frequency: bool) -> Indices:
+        members = np.sort(subsets, axis=2)
+        values = self._of(members)
+        if not per_frequency:
+            values[:] = values.mean(axis=1, keepdims=True)
+        for frequency in range(subsets.shape[1]):  # a subset reached in two orders counts once
+            first = np.unique(members[:, frequency], axis=0, return_index=True)[1]
+            values[np.setdiff1d(np.arange(len(subsets)), first), frequency] = np.inf
+        count = min(count, int(np.isfinite(values).sum(axis=0).min()))
+        order = np.argsort(values, axis=0, kind="stable")[:count]
+        return np.take_along_axis(subsets, order[..., None], axis=0)
+
+    def _of(self, subsets: Indices) -> Real:
         """(subset, frequency, k) to (subset, frequency)."""
         residuals = np.empty(subsets.shape[:2])
 
@@ -60,29 +93,9 @@ class Residuals:
             total = np.maximum(power.sum(axis=0, dtype=float), 1e-300)
             residuals[job] = (1 - explained / total)[: problem.bins]
 
-        groups = list(bin_groups(self.bins, self._settings))
+        groups = list(bin_groups(self._bins, self._settings))
         for_each(work, ((index, group) for index in range(len(subsets)) for group in groups))
         return residuals
-
-
-def beam_search(residuals: Residuals, k: int, width: int, per_frequency: bool) -> Indices:
-    """Grow the `width` best subsets by a microphone at a time. With width 1 this is greedy.
-
-    Returns (subset, frequency, k), the best first, with microphones in the order of their choice.
-    """
-    beam: Indices = np.zeros((1, residuals.bins, 1), np.intp)
-    for _ in range(k - 1):
-        grown = np.concatenate([_grown(subset, residuals.microphones) for subset in beam])
-        beam = _best(residuals, grown, width, per_frequency)
-    return beam
-
-
-def best_subsets(residuals: Residuals, k: int, count: int, per_frequency: bool) -> Indices:
-    """The `count` subsets with the least residual, as (subset, frequency, k), the best first."""
-    if math.comb(residuals.microphones - 1, k - 1) > MOST_RANKED:
-        return beam_search(residuals, k, count, per_frequency)
-    subsets = all_subsets(residuals.microphones, k)[:, None].repeat(residuals.bins, axis=1)
-    return _best(residuals, subsets, count, per_frequency)
 
 
 def all_subsets(microphones: int, k: int) -> Indices:
@@ -96,19 +109,6 @@ def _grown(subset: Indices, microphones: int) -> Indices:
     np.put_along_axis(taken, subset, True, axis=1)
     missing = np.nonzero(~taken)[1].reshape(len(subset), -1)
     return np.array([np.column_stack([subset, added]) for added in missing.T])
-
-
-def _best(residuals: Residuals, subsets: Indices, count: int, per_frequency: bool) -> Indices:
-    members = np.sort(subsets, axis=2)
-    values = residuals.of(members)
-    if not per_frequency:
-        values[:] = values.mean(axis=1, keepdims=True)
-    for frequency in range(subsets.shape[1]):  # a subset reached in two orders counts once
-        first = np.unique(members[:, frequency], axis=0, return_index=True)[1]
-        values[np.setdiff1d(np.arange(len(subsets)), first), frequency] = np.inf
-    count = min(count, int(np.isfinite(values).sum(axis=0).min()))
-    order = np.argsort(values, axis=0, kind="stable")[:count]
-    return np.take_along_axis(subsets, order[..., None], axis=0)
 
 
 def _trace(spectra: Complex, weights: Real, settings: WpeSettings) -> Real:

@@ -1,4 +1,4 @@
-"""Group-sparse WPE: Algorithm 1 of Lohmann, van Waterschoot, Bitzer and Doclo (2024)."""
+"""Algorithm 1 on all bins at once. Each equals `dsp.group_sparsity.group_norms_of_bin`."""
 
 import math
 from dataclasses import replace
@@ -52,10 +52,7 @@ def compile_kernels(settings: WpeSettings) -> None:
 def descend(
     multiply: Operator, vector: Real, filters: Real, taps: int, sparsity: float, steps: int
 ) -> None:
-    """Move `filters` by FISTA towards the group-sparse solution of A g = b.
-
-    alpha = 1 / the largest eigenvalue of A, and lambda = 2 * sparsity * max |b|.
-    """
+    """`dsp.group_sparsity.fista` in place, where `multiply` stands for A and `vector` is b."""
     sizes = lanes.zeros((2,), filters.dtype)
     largest = largest_eigenvalue(multiply, filters)
     np.divide(1, largest, out=sizes[0], where=largest > 0)

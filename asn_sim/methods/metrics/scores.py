@@ -1,39 +1,20 @@
 """Scores of a signal against the clean speech. What cannot be scored raises; nothing is made up."""
 
 import math
-import threading
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
-from itertools import pairwise
 
 import numpy as np
 
 from asn_sim.dsp.arrays import Real
-from asn_sim.methods.metrics.segmental import cepstral_distance, fwsegsnr
-
-Measure = Callable[[Real, Real, int], float]
+from asn_sim.errors import TooLittleSpeech, Unscorable
+from asn_sim.methods.metrics.cepstral_distance import cepstral_distance
+from asn_sim.methods.metrics.estoi import estoi
+from asn_sim.methods.metrics.fwsegsnr import fwsegsnr
+from asn_sim.methods.metrics.pesq import pesq
+from asn_sim.methods.metrics.pieces import Measure
 
 SHORTEST_SECONDS = 0.25
-# PESQ overruns its arrays past 50 utterances. Each takes at least 0.388 s with its pause.
-PESQ_PIECE_SECONDS = 18.0
-# pystoi holds all of its overlapping segments in memory at once.
-ESTOI_PIECE_SECONDS = 120.0
 SILENCE = 1e-5  # of the peak
-LEVEL_SECONDS = 0.05
-SPEECH_RANGE = 1e-4  # a stretch within 40 dB of the loudest one counts as speech
-
-_GLOBAL_GENERATOR = threading.Lock()
-
-
-class Unscorable(ValueError):
-    """The metric has no value for these signals. The message says why."""
-
-
-class TooLittleSpeech(Unscorable):
-    """The clean signal holds less speech than the metric needs."""
 
 
 @dataclass(frozen=True)
@@ -74,11 +55,6 @@ def gain(metric: str, output_score: float, unprocessed_score: float) -> float:
     return output_score - unprocessed_score
 
 
-def pesq_installed() -> bool:
-    """Whether the extra `[pesq]` is there."""
-    return find_spec("pesq") is not None
-
-
 def _normalised(audio: Real, name: str) -> Real:
     """Bring the peak to one. No metric depends on level, but the libraries' small constants do."""
     audio = np.asarray(audio, dtype=np.float64)
@@ -90,86 +66,9 @@ def _normalised(audio: Real, name: str) -> Real:
     return audio / peak
 
 
-def _pesq(clean: Real, signal: Real, sample_rate: int) -> float:
-    if not pesq_installed():
-        raise Unscorable("PESQ is not installed; it comes with the extra asn-sim[pesq]")
-    import pesq
-
-    if not signal.any():
-        raise Unscorable("the signal is silent during a long stretch of speech")
-    mode = "nb" if sample_rate == 8000 else "wb"
-    value = pesq.pesq(sample_rate, clean, signal, mode, on_error=pesq.PesqError.RETURN_VALUES)
-    if value == pesq.PesqError.NO_UTTERANCES_DETECTED:
-        raise TooLittleSpeech("PESQ finds no utterance in the clean speech")
-    if value < 0:
-        raise Unscorable(f"PESQ failed with its error code {value}")
-    return float(value)
-
-
-def _estoi(clean: Real, signal: Real, sample_rate: int) -> float:
-    from pystoi import stoi
-
-    with _repeatable(), warnings.catch_warnings():
-        # Its warning is the only sign that the 1e-5 which it returns is no score.
-        warnings.filterwarnings("error", "Not enough STFT frames", RuntimeWarning)
-        try:
-            return float(stoi(clean, signal, sample_rate, extended=True))
-        except RuntimeWarning:
-            raise TooLittleSpeech("ESTOI needs at least 0.4 s of speech") from None
-
-
-@contextmanager
-def _repeatable() -> Iterator[None]:
-    """Fix what moves pystoi's last bits: its dither from NumPy's generator, and BLAS's threads."""
-    from threadpoolctl import threadpool_limits
-
-    with _GLOBAL_GENERATOR, threadpool_limits(1, "blas"):
-        state = np.random.get_state()  # noqa: NPY002
-        np.random.seed(0)  # noqa: NPY002
-        try:
-            yield
-        finally:
-            np.random.set_state(state)  # noqa: NPY002
-
-
-def _in_pieces(measure: Measure, longest_seconds: float) -> Measure:
-    """Have long audio cut at pauses, and weigh each piece's score by the speech that it holds."""
-
-    def piecewise(clean: Real, signal: Real, sample_rate: int) -> float:
-        if len(clean) <= longest_seconds * sample_rate:
-            return measure(clean, signal, sample_rate)
-        step = round(LEVEL_SECONDS * sample_rate)
-        levels = np.add.reduceat(clean**2, np.arange(0, len(clean), step))
-        is_speech = levels > SPEECH_RANGE * levels.max()
-        scores, weights = [], []
-        for start, stop in pairwise(_cuts(levels, round(longest_seconds / LEVEL_SECONDS))):
-            if weight := int(is_speech[start:stop].sum()):
-                piece = slice(start * step, stop * step)
-                try:
-                    scores.append(measure(clean[piece], signal[piece], sample_rate))
-                except TooLittleSpeech:
-                    continue
-                weights.append(weight)
-        if not scores:
-            raise TooLittleSpeech("no part of the clean signal holds enough speech")
-        return float(np.average(scores, weights=weights))
-
-    return piecewise
-
-
-def _cuts(levels: Real, longest: int) -> list[int]:
-    """Bounds of pieces that are from a third of `longest` to all of it, each at a lowest level."""
-    cuts = [0]
-    while len(levels) - cuts[-1] > longest:
-        first = cuts[-1] + longest // 2
-        last = min(cuts[-1] + longest, len(levels) - longest // 3)
-        cuts.append(first + int(np.argmin(levels[first:last])))
-    return [*cuts, len(levels)]
-
-
 METRICS = {
-    "pesq": Metric("PESQ", _in_pieces(_pesq, PESQ_PIECE_SECONDS)),
-    "estoi": Metric("ESTOI", _in_pieces(_estoi, ESTOI_PIECE_SECONDS)),
+    "pesq": Metric("PESQ", pesq),
+    "estoi": Metric("ESTOI", estoi),
     "fwsegsnr": Metric("fwSegSNR", fwsegsnr, unit="dB"),
     "cepstral_distance": Metric("CD", cepstral_distance, unit="dB", is_distance=True),
 }

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Indices
-from asn_sim.plugins.interface import Network, strategy
+from asn_sim import Network, strategy
 
 
 @strategy(keeps_all=True)
-def all(network: Network) -> Indices:
+def all(network: Network) -> np.ndarray:
     """Keep every microphone."""
     return np.arange(len(network.microphones))

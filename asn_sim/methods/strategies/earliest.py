@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Indices
-from asn_sim.plugins.interface import Network, strategy
+from asn_sim import Network, strategy
 
 
 @strategy
-def earliest(network: Network) -> Indices:
+def earliest(network: Network) -> np.ndarray:
     """Prefer the microphones that the sound reaches first."""
     return np.argsort(network.delays(), kind="stable")

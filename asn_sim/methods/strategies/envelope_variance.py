@@ -6,24 +6,22 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Ge
 
-from asn_sim.dsp.arrays import Indices, Real
-from asn_sim.dsp.stft import Stft
-from asn_sim.plugins.interface import Network, strategy
+from asn_sim import Network, dsp, strategy
 
 FLOOR = 1e-6  # of a band's mean energy, so that digital silence does not decide
 
 
 @strategy
-def envelope_variance(network: Network, *, bands: Annotated[int, Ge(1)] = 20) -> Indices:
+def envelope_variance(network: Network, *, bands: Annotated[int, Ge(1)] = 20) -> np.ndarray:
     """Prefer the microphones whose mel-band envelopes vary most."""
     variances = network.statistic(partial(band_variances, bands=bands))
     shares = variances / np.maximum(variances.max(axis=0), np.finfo(float).tiny)
     return np.argsort(-shares.sum(axis=1), kind="stable")
 
 
-def band_variances(audio: Real, sample_rate: int, bands: int) -> Real:
+def band_variances(audio: np.ndarray, sample_rate: int, bands: int) -> np.ndarray:
     """The variance of each band's energy, divided by its geometric mean and cube-rooted."""
-    stft = Stft(round(0.025 * sample_rate), round(0.010 * sample_rate))
+    stft = dsp.Stft(round(0.025 * sample_rate), round(0.010 * sample_rate))
     mels = np.log1p(stft.frequencies(sample_rate) / 700)
     centers = np.linspace(0, mels[-1], bands + 2)[1:-1, None]
     triangles = np.maximum(1 - np.abs(mels - centers) / centers[0], 0)

@@ -1,15 +1,15 @@
 """The optimum, at the price of one WPE run for every subset."""
 
 from itertools import combinations
+from math import comb
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Indices
-from asn_sim.plugins.interface import Network, strategy
+from asn_sim import Network, strategy
 
 
-@strategy
-def exhaustive(network: Network, k: int, per_frequency: bool) -> Indices:
+@strategy(role="optimum", workload=lambda microphones, k, _: (comb(microphones - 1, k - 1), 1))
+def exhaustive(network: Network, k: int, per_frequency: bool) -> np.ndarray:
     """Run WPE on every subset that holds the reference, and keep the lowest cost."""
     others = range(1, len(network.microphones))
     subsets = np.array([(0, *rest) for rest in combinations(others, k - 1)])

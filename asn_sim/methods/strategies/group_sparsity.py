@@ -1,20 +1,26 @@
-"""The method of Lohmann, van Waterschoot, Bitzer and Doclo (2024), and two cheaper forms of it."""
+"""The method of Lohmann, van Waterschoot, Bitzer and Doclo (2024), and two cheaper forms of it.
 
-from typing import Annotated, Literal
+This is the last line of their Algorithm 1, the selection. The rest is in dsp/group_sparsity.py.
+"""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from annotated_types import Ge
+from annotated_types import Ge, Gt
 
-from asn_sim import dsp
-from asn_sim.dsp.arrays import Complex, Indices, Real
-from asn_sim.dsp.covariances import own_covariances
-from asn_sim.dsp.sketch import Bins, Seconds
-from asn_sim.plugins.interface import Network, strategy
+from asn_sim import Network, dsp, strategy
 
 STATISTICS_BINS = 16
 
 
-@strategy
+def workload(microphones: int, k: int, options: Mapping[str, Any]) -> tuple[float, float]:
+    """Twice WPE on all microphones, whose time is quadratic in up to 20, and then linear."""
+    whole_band = options["bins"] is None and options["share"] == "signals"
+    return 2 * microphones * min(microphones, 20) / k**2, 1 if whole_band else 0.03
+
+
+@strategy(workload=workload)
 def group_sparsity(
     network: Network,
     per_frequency: bool,
@@ -22,9 +28,9 @@ def group_sparsity(
     sparsity: Annotated[float, Ge(0)] = 1e-2,
     steps: Annotated[int, Ge(1)] = 50,
     share: Literal["signals", "statistics"] = "signals",
-    bins: Bins = None,
-    seconds: Seconds = None,
-) -> Indices:
+    bins: dsp.Bins = None,
+    seconds: Annotated[float, Gt(0)] | None = None,
+) -> np.ndarray:
     """Prefer the microphones that a group-sparse WPE filter uses most."""
     if share == "statistics":
         bins = STATISTICS_BINS if bins is None else bins
@@ -43,16 +49,17 @@ def group_sparsity(
 
 
 def _from_statistics(
-    network: Network, bins: Bins, seconds: Seconds, sparsity: float, steps: int
-) -> Real:
+    network: Network, bins: dsp.Bins, seconds: float | None, sparsity: float, steps: int
+) -> np.ndarray:
     """Only the reference sends a sketch. The others answer with blocks of A and b."""
-    from asn_sim.dsp.fast.completion import completed_group_norms, reference_weights
 
     sketch, settings = network.sketch(bins, seconds), network.wpe
     reference = network.spectra([0], bins, seconds)[:, 0]
 
-    def covariances(audio: Real, sample_rate: int, given: tuple[Complex, Real]) -> Real:
-        return own_covariances(sketch(audio), *given, settings)
+    def covariances(
+        audio: np.ndarray, sample_rate: int, given: tuple[np.ndarray, np.ndarray]
+    ) -> np.ndarray:
+        return dsp.own_covariances(sketch(audio), *given, settings)
 
-    rows = network.statistic(covariances, (reference, reference_weights(reference, settings)))
-    return completed_group_norms(rows, settings, sparsity, steps)
+    rows = network.statistic(covariances, (reference, dsp.reference_weights(reference, settings)))
+    return dsp.completed_group_norms(rows, settings, sparsity, steps)

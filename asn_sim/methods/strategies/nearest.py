@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Indices
-from asn_sim.plugins.interface import Network, Truth, strategy
+from asn_sim import Network, Truth, strategy
 
 
 @strategy
-def nearest(network: Network, truth: Truth) -> Indices:
+def nearest(network: Network, truth: Truth) -> np.ndarray:
     """Prefer the microphones nearest to the talker; without positions, by their true delays."""
     if network.positions is None or truth.source_position is None:
         return np.argsort(truth.delays, kind="stable")

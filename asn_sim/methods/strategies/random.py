@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Indices
-from asn_sim.plugins.interface import Network, strategy
+from asn_sim import Network, strategy
 
 
-@strategy
-def random(network: Network, rng: np.random.Generator, per_frequency: bool) -> Indices:
+@strategy(role="chance")
+def random(network: Network, rng: np.random.Generator, per_frequency: bool) -> np.ndarray:
     """Rank at random. Set `draws` to steady its mean."""
     microphones = np.arange(len(network.microphones))
     if per_frequency:

@@ -1,24 +1,27 @@
 """Nearly the optimum, from a few WPE runs."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from math import comb
+from typing import Annotated, Any
 
 import numpy as np
 from annotated_types import Ge
 
-from asn_sim.dsp.arrays import Indices
-from asn_sim.plugins.interface import Network, strategy
+from asn_sim import Network, dsp, strategy
 
 
-@strategy
+def workload(microphones: int, k: int, options: Mapping[str, Any]) -> tuple[float, float]:
+    return options["size"] + 0.1 * min(comb(microphones - 1, k - 1), 200), 1
+
+
+@strategy(workload=workload)
 def shortlist(
     network: Network, k: int, per_frequency: bool, *, size: Annotated[int, Ge(1)] = 5
-) -> Indices:
+) -> np.ndarray:
     """Rank subsets by greedy's residual, run WPE on the best few, and keep the lowest cost."""
-    from asn_sim.dsp.fast.residuals import Residuals, best_subsets
-
-    residuals = network.once(Residuals, network.spectra(), network.wpe)
-    subsets = best_subsets(residuals, k, size, per_frequency)
+    residuals = network.once(dsp.Residuals, network.spectra(), network.wpe)
+    subsets = residuals.best(k, size, per_frequency)
     costs = network.costs(subsets)
     if per_frequency:
-        return subsets[costs.argmin(axis=0), np.arange(residuals.bins)]
+        return subsets[costs.argmin(axis=0), np.arange(len(network.frequencies))]
     return subsets[costs.mean(axis=1).argmin(), 0]

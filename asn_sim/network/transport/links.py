@@ -1,23 +1,15 @@
 """The simulated links. Only here is it known what they lose and which nodes have fallen silent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from asn_sim.dsp.arrays import Indices
-from asn_sim.network.ledger import Content, Direction, Transfer
-from asn_sim.network.node import Reply
-from asn_sim.network.programs import Program
-from asn_sim.network.settings import STEPS, Deployment, Step
+from asn_sim.network.settings import STEPS, Content, Deployment, Direction, Step
 from asn_sim.network.transport import packets
 from asn_sim.network.transport.loss import Channel, Delivery, deliver
 from asn_sim.seeds import stream
-
-PATIENCE_SECONDS = 1.0  # that the fusion center waits for a silent node
-
-Call = Callable[[Sequence[tuple[str, bytes]], Program | None], list[Reply]]
-"""Hands each request to its node, wherever a backend keeps that, and collects the replies."""
 
 
 @dataclass(frozen=True)
@@ -38,20 +30,12 @@ class Links:
         fails_at = self._links[node].fails_at
         return fails_at is not None and STEPS.index(step) >= STEPS.index(fails_at)
 
-    def timeout(self, node: str) -> Transfer:
-        return Transfer(node, "up", "control", 0, PATIENCE_SECONDS)
-
     def send(
-        self,
-        message: bytes,
-        sender: str | None,
-        links: Sequence[str],
-        direction: Direction,
-        content: Content,
-    ) -> tuple[Transfer, dict[str, bytes]]:
+        self, message: bytes, links: Sequence[str], direction: Direction, content: Content
+    ) -> tuple[int, float, dict[str, bytes]]:
         """Send over these nodes' links at once, and resend until it arrives or a node is given up.
 
-        Returns the bill, made out to `sender`, and what arrived over each link.
+        Returns the bytes and the seconds that it took, and what arrived over each link.
         """
         sent = packets.split([message])
         channels = [self._channel(node, direction, content) for node in links]
@@ -64,7 +48,7 @@ class Links:
             for receiver, node in enumerate(links)
             if delivery.arrived[receiver].all()
         }
-        return Transfer(sender, direction, content, size, seconds), received
+        return size, seconds, received
 
     def stream(self, blocks: list[bytes], microphone: int) -> Stream:
         """Send audio, with the link's number of retries. Every trial meets the same losses."""

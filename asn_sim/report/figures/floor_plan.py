@@ -16,7 +16,8 @@ from asn_sim.report.figures import style
 from asn_sim.report.figures.style import BLUE, GREY, INK, RED, Chart, Look
 from asn_sim.report.overview import Example, Overview
 from asn_sim.report.wording import plain, sentences
-from asn_sim.statistics.record import Record, Row, SceneDetails
+from asn_sim.statistics.record import Record
+from asn_sim.trial.rows import Row, SceneDetails
 
 MOST_NAMES = 30
 MOST_CHOSEN_NAMES = 10

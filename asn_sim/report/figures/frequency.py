@@ -12,7 +12,8 @@ from asn_sim.report.figures.style import Chart, Look
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import name, number, plain, scene_name, sentences
 from asn_sim.statistics.outcomes import Variant, succeeded
-from asn_sim.statistics.record import Record, Row
+from asn_sim.statistics.record import Record
+from asn_sim.trial.rows import Row
 
 MOST_PANELS = 6
 MOST_MICROPHONES = 20
@@ -81,7 +82,7 @@ def cost_by_frequency(overview: Overview) -> Iterator[Chart]:
     compared: dict[Variant, list[int]] = {}
     for index in np.flatnonzero(np.isfinite(short.excess)).tolist():
         variant = overview.places[index].variant
-        if overview.is_featured(variant) and variant.use not in ("exhaustive", "random"):
+        if overview.is_featured(variant) and variant.role is None:
             compared.setdefault(variant, []).append(index)
     # Only a selection per frequency aims at each bin's lowest cost, so those come first.
     variants = sorted(compared, key=lambda variant: variant.selection != "per_frequency")

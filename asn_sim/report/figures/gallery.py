@@ -1,18 +1,22 @@
 """Draws every figure that the trials allow, and keeps the folder `figures` up to date."""
 
-from dataclasses import dataclass
+import io
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from asn_sim.errors import InputError
 from asn_sim.files import replacing, safe_name, write_text
 from asn_sim.report.figures import differences, floor_plan, frequency, quality, sweeps, traffic
 from asn_sim.report.figures.spectrograms import spectrograms
-from asn_sim.report.figures.style import paper_style
+from asn_sim.report.figures.style import Chart, paper_style
 from asn_sim.report.overview import Overview
 
-DOTS_PER_INCH = 200
+DOTS_PER_INCH, SCREEN_DOTS_PER_INCH = 200, 128
 # Lists the figures that asn-sim drew, so that it never removes a file of the user's.
 INDEX = ".drawn"
 FORMATS: dict[str, dict[str, Any]] = {
@@ -39,36 +43,52 @@ SECTIONS = {
 }
 
 
-@dataclass(frozen=True)
-class Picture:
-    """A figure that is saved as figures/NAME.png and figures/NAME.pdf."""
-
-    section: str
-    name: str
-    title: str
-    caption: str
-    inches: tuple[float, float]
+def charts(overview: Overview) -> Iterator[tuple[str, Chart]]:
+    """Each figure with its section, and named as its files are. Draw within `paper_style`."""
+    names: list[str] = []
+    for section, drawers in SECTIONS.items():
+        for chart in (chart for draw in drawers for chart in draw(overview)):
+            names.append(safe_name(chart.name, names))
+            yield section, replace(chart, name=names[-1])
 
 
-def draw_figures(overview: Overview) -> list[Picture]:
-    """Draw and save the figures, and remove those of an earlier report that no longer apply."""
+def draw_figure(overview: Overview, name: str) -> Figure:
+    """One figure, which a notebook shows without pyplot."""
+    names = []
+    with paper_style():
+        for _, chart in charts(overview):
+            if chart.name == name:
+                chart.figure.draw_without_rendering()  # makes its ticks, in this style
+                chart.figure._repr_png_ = partial(_png, chart.figure)  # type: ignore[attr-defined]
+                return chart.figure
+            names.append(chart.name)
+    listed = ", ".join(names) or "none"
+    raise InputError(f"these trials give no figure '{name}'; they give {listed}")
+
+
+def save_figures(overview: Overview) -> list[tuple[str, Chart]]:
+    """Save the figures, and remove those of an earlier report that no longer apply."""
     folder = overview.record.folder / "figures"
     folder.mkdir(exist_ok=True)
-    earlier = _drawn(folder)
-    pictures: dict[str, Picture] = {}
+    earlier, names, saved = _drawn(folder), set(), []
     with paper_style():
-        for section, drawers in SECTIONS.items():
-            for chart in (chart for draw in drawers for chart in draw(overview)):
-                name = safe_name(chart.name, pictures)
-                size = chart.figure.get_figwidth(), chart.figure.get_figheight()
-                pictures[name] = Picture(section, name, chart.title, chart.caption, size)
-                write_text(folder / INDEX, "\n".join(sorted({*earlier, *pictures})))
-                _save(chart.figure, folder / name)
-    for name in earlier - set(pictures):
+        for section, chart in charts(overview):
+            names.add(chart.name)
+            write_text(folder / INDEX, "\n".join(sorted(earlier | names)))
+            _save(chart.figure, folder / chart.name)
+            # The page needs only its size, and many drawn figures would fill the memory.
+            blank = Figure((chart.figure.get_figwidth(), chart.figure.get_figheight()))
+            saved.append((section, replace(chart, figure=blank)))
+    for name in earlier - names:
         for kind in FORMATS:
             (folder / f"{name}.{kind}").unlink(missing_ok=True)
-    write_text(folder / INDEX, "\n".join(sorted(pictures)))
-    return list(pictures.values())
+    write_text(folder / INDEX, "\n".join(sorted(names)))
+    return saved
+
+
+def _png(figure: Figure) -> bytes:
+    figure.savefig(file := io.BytesIO(), format="png", dpi=SCREEN_DOTS_PER_INCH)
+    return file.getvalue()
 
 
 def _drawn(folder: Path) -> set[str]:

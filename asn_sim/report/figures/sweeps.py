@@ -24,7 +24,7 @@ Cells = dict[tuple[Hashable, ...], Summary]
 
 
 @dataclass(frozen=True)
-class Axis:
+class Scale:
     """A swept key's values, laid out on an even or a logarithmic scale, or else in their order."""
 
     key: str
@@ -32,7 +32,7 @@ class Axis:
     positions: list[float]
 
     @classmethod
-    def of(cls, overview: Overview, key: str) -> "Axis":
+    def of(cls, overview: Overview, key: str) -> "Scale":
         holders = [*overview.outcomes.conditions, *(v.swept for v in overview.outcomes.variants)]
         values = list({hashable(each[key]): each[key] for each in holders if key in each}.values())
         positions = list(map(float, range(len(values))))
@@ -75,7 +75,7 @@ def against_each_key(overview: Overview) -> Iterator[Chart]:
     """Every metric, the cost and the traffic against each swept key, at the featured k."""
     measures = [*overview.gains, "cost", TRAFFIC]
     for key in overview.record.swept:
-        axis, series = Axis.of(overview, key), _cells(overview, [key], by_k=True)
+        axis, series = Scale.of(overview, key), _cells(overview, [key], by_k=True)
         if len(axis.texts) < 2 or not series:
             continue
         figure, grid = style.panels(len(measures), 2 if len(measures) == 4 else 3, 2.0, extra=0.2)
@@ -111,12 +111,12 @@ def heat_maps(overview: Overview) -> Iterator[Chart]:
 
 def cost_by_sparsity(overview: Overview) -> Iterator[Chart]:
     """The cost above exhaustive search against a swept `sparsity`, over all scenes and k."""
-    series: dict[Variant, tuple[Axis, Cells]] = {}
+    series: dict[Variant, tuple[Scale, Cells]] = {}
     for key in overview.record.swept:
         for variant, cells in _cells(overview, [key], by_k=False).items():
             is_sparsity = key == f"strategies.{variant.label}.sparsity"
             if is_sparsity and sum(bool(each.excess_cost) for each in cells.values()) > 1:
-                series[variant] = Axis.of(overview, key), cells
+                series[variant] = Scale.of(overview, key), cells
     if not series:
         return
     figure, grid = style.panels(len(series), 2, 2.4, style.COLUMN * min(len(series), 2))
@@ -143,7 +143,7 @@ def cost_by_sparsity(overview: Overview) -> Iterator[Chart]:
 
 
 def _heat_map(overview: Overview, keys: Sequence[str]) -> Chart | None:
-    across, up = (Axis.of(overview, key) for key in keys)
+    across, up = (Scale.of(overview, key) for key in keys)
     measure = overview.headline
     every = _cells(overview, keys, by_k=True)
     series = dict(islice(every.items(), MOST_PANELS))

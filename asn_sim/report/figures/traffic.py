@@ -16,7 +16,7 @@ from asn_sim.report.figures.style import Chart
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import plain, sentences
 from asn_sim.statistics.outcomes import STEPS
-from asn_sim.statistics.record import Traffic
+from asn_sim.trial.rows import Traffic
 
 MOST_PANELS = 12
 MOST_NAMES = 16

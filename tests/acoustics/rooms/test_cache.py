@@ -45,8 +45,8 @@ def test_a_cache_that_cannot_be_made_does_not_stop_the_run(compute, tmp_path, mo
 
 
 def test_a_full_disk_leaves_nothing_behind(compute, tmp_path, monkeypatch):
-    def fill_disk(path, **arrays):
-        path.write_bytes(b"PK")
+    def fill_disk(file, **arrays):
+        file.write(b"PK")
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(np, "savez", fill_disk)

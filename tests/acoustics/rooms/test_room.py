@@ -93,7 +93,7 @@ def test_checking_rooms_and_files_imports_no_slow_library():
         "from asn_sim.acoustics.measured import reading\n"
         "from asn_sim.acoustics.rooms import beams, limits, room\n"
         "materials = (('walls', 'brickwork'), ('floor', 0.5), ('ceiling', 0.5))\n"
-        f"room_limits.room_problems(room.Room({BOX.corners}, 3, materials=materials), 1e9)\n"
+        f"limits.room_problems(room.Room({BOX.corners}, 3, materials=materials), 1e9)\n"
         "print(*{'pyroomacoustics', 'scipy', 'h5py', 'numba'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

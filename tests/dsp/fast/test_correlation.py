@@ -4,10 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from asn_sim.dsp import WpeSettings
+from asn_sim.dsp.dereverberation import convolution_matrix, normal_equations
 from asn_sim.dsp.fast import lanes
 from asn_sim.dsp.fast.prediction import Prediction
-from tests.dsp import literal
-from tests.dsp.literal import reverberant
+from asn_sim.dsp.settings import row_gains, weights_of
+from tests.dsp.signals import reverberant
 
 
 def worst_error(x, settings):
@@ -16,10 +17,10 @@ def worst_error(x, settings):
     problem.reweight(problem.target)
     matrix = lanes.unpack(problem.covariance(problem.new_matrix()))[0]
     found = matrix.reshape(-1, problem.order)[: problem.order]
-    x, _ = literal.scaled(x, settings)
-    weights = literal.weights(x[0], settings)
-    oldest_first = literal.past(x, settings).reshape(-1, len(x), settings.taps)[..., ::-1]
-    expected, _ = literal.normal_equations(oldest_first.reshape(len(weights), -1), x[0], weights)
+    x = x * row_gains(x, settings)[:, None]
+    weights = weights_of(np.abs(x[0]) ** 2, settings)
+    oldest_first = convolution_matrix(x, settings).reshape(-1, len(x), settings.taps)[..., ::-1]
+    expected, _ = normal_equations(oldest_first.reshape(len(weights), -1), x[0], weights)
     sizes = np.sqrt(expected.diagonal().real)
     return np.abs(np.tril(found - expected) / np.outer(sizes, sizes)).max()
 

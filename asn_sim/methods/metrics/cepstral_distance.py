@@ -1,0 +1,52 @@
+"""Cepstral distance, after Hu and Loizou (2008). Level does not matter."""
+
+import numpy as np
+
+from asn_sim.dsp.arrays import Real
+from asn_sim.methods.metrics.segmental import TINY, sounding_frames
+
+LARGEST_DISTANCE_DB = 10.0
+
+
+def cepstral_distance(clean: Real, signal: Real, sample_rate: int) -> float:
+    """The mean of `10 / ln(10) sqrt(2 sum((c - c')^2))` over the best 95% of frames, in dB.
+
+    `c` and `c'` are the cepstra of the two frames' linear prediction models.
+    """
+    order = 10 if sample_rate < 10_000 else 16
+    distances = []
+    for clean_frames, frames in sounding_frames(clean, signal, sample_rate):
+        difference = cepstra(predictors(clean_frames, order)) - cepstra(predictors(frames, order))
+        distance = 10 / np.log(10) * np.sqrt(2 * np.sum(difference**2, axis=1))
+        distances.append(np.where(frames.any(axis=1), distance, LARGEST_DISTANCE_DB))
+    ranked = np.sort(np.minimum(np.concatenate(distances), LARGEST_DISTANCE_DB))
+    return float(ranked[: round(0.95 * len(ranked))].mean())
+
+
+def predictors(frames: Real, order: int) -> Real:
+    """(frame, lag) weights that predict a sample from those before it, by Levinson's recursion."""
+    length = frames.shape[1]
+    correlation = np.stack(
+        [
+            np.einsum("fn,fn->f", frames[:, lag:], frames[:, : length - lag])
+            for lag in range(order + 1)
+        ]
+    )
+    error = correlation[0] * (1 + 1e-12) + TINY  # keeps a pure tone's error above zero
+    weights = np.zeros((order, len(frames)))
+    for lag in range(order):
+        predicted = np.sum(weights[:lag] * correlation[lag:0:-1], axis=0)
+        reflection = (correlation[lag + 1] - predicted) / error
+        weights[:lag] -= reflection * weights[:lag][::-1]
+        weights[lag] = reflection
+        error = error * (1 - reflection**2)
+    return weights.T
+
+
+def cepstra(weights: Real) -> Real:
+    """`c[m] = a[m] + sum(j / m c[j] a[m - j])` over `0 < j < m`, for (frame, lag) predictors."""
+    cepstrum = weights.copy()
+    for m in range(2, weights.shape[1] + 1):
+        j = np.arange(1, m)
+        cepstrum[:, m - 1] += np.sum(j / m * cepstrum[:, j - 1] * weights[:, m - j - 1], axis=1)
+    return cepstrum

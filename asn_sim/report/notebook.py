@@ -1,0 +1,71 @@
+"""How scenes, trials and results show themselves in a notebook."""
+
+import base64
+import io
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from asn_sim.acoustics.scene import RenderedScene
+from asn_sim.dsp.arrays import Real
+from asn_sim.report.markup import fill, summary_of
+from asn_sim.report.overview import Overview
+from asn_sim.report.wording import listed, number, scene_name, title, values_text
+from asn_sim.statistics.outcomes import TRAFFIC
+from asn_sim.trial.rows import Row
+from asn_sim.words import counted
+
+LONGEST_SECONDS = 30  # of a player, whose audio is stored in the notebook
+
+
+def scene_html(scene: RenderedScene, swept: dict[str, Any]) -> str:
+    settings, t60 = scene.settings, scene.responses.t60
+    facts = {
+        "id": settings.digest,
+        "swept values": values_text(swept),
+        "microphones": listed(settings.names, most=12),
+        "audio": f"{settings.samples / settings.sample_rate:g} s at {settings.sample_rate} Hz",
+        "T60": "unknown" if t60 is None else f"{t60:.2f} s",
+    }
+    place = scene_name({"source": settings.talker.name, "repeat": settings.repeat}, [])
+    return _card(f"Scene: {place}", facts, _input(scene, 0), settings.sample_rate)
+
+
+def trial_html(scene: RenderedScene, row: Row, output: Real | None) -> str:
+    heading, rate = f"Trial: {row['strategy']}", scene.settings.sample_rate
+    facts = {"failed": row["error"], "warnings": "; ".join(row["warnings"])}
+    if output is None:
+        return _card(heading, facts, {}, rate)
+    measures = [*(key for key in row if key.endswith("_gain")), "cost"]
+    facts = {
+        "selected": listed(row["selected"], most=12),
+        **{title(measure): number(measure, row[measure]) for measure in measures},
+        "traffic": f"{row['bytes']:,} bytes, {number(TRAFFIC, row['bytes'] / row['bytes_all'])}",
+        **facts,
+    }
+    clips = {"output": output} | _input(scene, scene.settings.names.index(row["selected"][0]))
+    return _card(f"{heading} at k = {row['k']}", facts, clips, rate)
+
+
+def results_html(overview: Overview) -> str:
+    heading = f"{overview.record.name}: {counted(len(overview.record.trials), 'trial')}"
+    return fill("notebook.html", heading=heading, **summary_of(overview))
+
+
+def _input(scene: RenderedScene, reference: int) -> dict[str, Real]:
+    name = scene.settings.names[reference]
+    return {f"{name}, unprocessed": scene.recordings[reference], "clean": scene.clean(reference)}
+
+
+def _card(heading: str, facts: dict[str, str], clips: dict[str, Real], sample_rate: int) -> str:
+    """The clips share one gain, so that their levels can be compared."""
+    longest, players = LONGEST_SECONDS * sample_rate, {}
+    peak = max((float(np.abs(clip[:longest]).max()) for clip in clips.values()), default=0)
+    for name, clip in clips.items():
+        audio = clip[:longest] * (0.9 / (peak or 1))
+        soundfile.write(file := io.BytesIO(), audio, sample_rate, "PCM_16", format="WAV")
+        cut = f" (first {LONGEST_SECONDS} s)" if len(clip) > longest else ""
+        players[name + cut] = base64.b64encode(file.getvalue()).decode()
+    given = {name: value for name, value in facts.items() if value}
+    return fill("notebook.html", heading=heading, facts=given, players=players)

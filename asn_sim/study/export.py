@@ -1,0 +1,102 @@
+"""Writes a scenario's scenes as WAV files, for other tools to take up."""
+
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import wavfile
+
+from asn_sim.acoustics.scene import RenderedScene
+from asn_sim.errors import InputError, RunError
+from asn_sim.files import replacing, write_text
+from asn_sim.planning.plan import PlannedScene
+from asn_sim.planning.planner import make_plan
+from asn_sim.resources import available_memory
+from asn_sim.scenario.loading import Given, Override
+from asn_sim.store import journal
+from asn_sim.store.folder import Folder
+from asn_sim.store.writing import store_settings
+from asn_sim.study.scenes import rendered
+from asn_sim.version import REVISION
+
+SIGNALS = ("audio", "clean", "responses")
+
+
+def export_scenes(
+    scenario: Given,
+    out: Path,
+    overrides: Sequence[Override],
+    note: Callable[[str], None],
+    progress: Callable[[int, int], None],
+) -> tuple[int, int]:
+    """Write the scenes that the folder lacks. Returns how many that were, and how many there are.
+
+    `progress` is told how many are done, and of how many.
+    """
+    plan = make_plan(scenario, overrides, available_memory())
+    folder = Folder(out.expanduser(), holds="scenes")
+    index = folder.path / "scenes.jsonl"
+    with folder.claimed(may_be_new=True):
+        for each in plan.notes:
+            note(each)
+        store_settings(folder, plan)
+        stored = (line for _, line in journal.read(index) if line and _is_whole(line, folder))
+        lines = {line["id"]: line for line in stored}
+        lines = {
+            name: lines[name] | _labels(scene)
+            for name, scene in plan.scenes.items()
+            if name in lines
+        }
+        _write_index(index, list(lines.values()))  # without a former scenario's scenes
+        missing = [scene for name, scene in plan.scenes.items() if name not in lines]
+        progress(len(lines), len(plan.scenes))
+        for scene in missing:
+            try:
+                line = _labels(scene) | _write_signals(rendered(scene), folder.path)
+            except InputError as error:
+                raise RunError(f"scene {scene.settings.digest} failed: {error}") from error
+            journal.append(index, [line])
+            lines[line["id"]] = line
+            progress(len(lines), len(plan.scenes))
+        _write_index(index, [lines[name] for name in plan.scenes])
+    return len(missing), len(plan.scenes)
+
+
+def _labels(scene: PlannedScene) -> dict[str, Any]:
+    settings, (values, varying) = scene.settings, scene.swept()
+    return {
+        "id": settings.digest,
+        "source": settings.talker.name,
+        "repeat": settings.repeat,
+        "swept": {key: value for key, value in values.items() if key not in varying},
+        "sample_rate": settings.sample_rate,
+        "samples": settings.samples,
+        "microphones": settings.names,
+        "nodes": settings.nodes,
+        "positions": settings.positions,
+        "source_position": settings.talker.position,
+    }
+
+
+def _write_signals(scene: RenderedScene, folder: Path) -> dict[str, Any]:
+    """Returns the keys of the scene's line that only rendering tells."""
+    clean = [scene.clean(row).astype(np.float32) for row in range(len(scene.recordings))]
+    files = {name: f"{scene.settings.digest}/{name}.wav" for name in SIGNALS}
+    (folder / scene.settings.digest).mkdir(exist_ok=True)
+    for name, rows in zip(SIGNALS, (scene.recordings, clean, scene.responses.full), strict=True):
+        # Unlike libsndfile, SciPy says why a file could not be written.
+        with replacing(folder / files[name]) as draft:
+            wavfile.write(draft, scene.settings.sample_rate, np.asarray(rows, np.float32).T)
+    return {"t60_measured": scene.responses.t60, **files, "revision": REVISION}
+
+
+def _is_whole(line: dict[str, Any], folder: Folder) -> bool:
+    if line.get("revision") != REVISION or "id" not in line:
+        return False
+    return all((folder.path / str(line.get(name))).is_file() for name in SIGNALS)
+
+
+def _write_index(index: Path, lines: list[dict[str, Any]]) -> None:
+    write_text(index, "".join(json.dumps(line) + "\n" for line in lines))

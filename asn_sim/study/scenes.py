@@ -1,0 +1,152 @@
+"""A study's scenes as Python objects, on which strategies can be tried by hand."""
+
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from asn_sim.acoustics.emissions import read_emissions
+from asn_sim.acoustics.scene import RenderedScene, render
+from asn_sim.backends.local import connect_here
+from asn_sim.dsp.arrays import Real
+from asn_sim.network.fusion_center import FusionCenter
+from asn_sim.planning.plan import Plan, PlannedScene
+from asn_sim.planning.single import plan_single
+from asn_sim.plugins.interface import Network, Strategy
+from asn_sim.report.wording import values_text
+from asn_sim.trial.deployment import deploy, network_by_hand
+from asn_sim.trial.rows import Row, joined_row
+from asn_sim.trial.scoring import Scorer
+from asn_sim.trial.steps import run_trial
+from asn_sim.words import counted
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One strategy at one k on one scene."""
+
+    row: Row  # as `run` gives it
+    audio: Real | None = field(repr=False)  # the output, or None if the trial failed
+    _scene: RenderedScene = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        from asn_sim.report.notebook import trial_html
+
+        return trial_html(self._scene, self.row, self.audio)
+
+
+class Scene:
+    """One talker in one room. It is rendered when its audio is first needed.
+
+    Its arrays are read-only, since trials use them too. Their rows follow `microphones`, with the
+    reference first.
+    """
+
+    def __init__(self, plan: Plan, planned: PlannedScene) -> None:
+        self._plan, self._planned = plan, planned
+        settings = planned.settings
+        self.id, self.sample_rate = settings.digest, settings.sample_rate
+        self.microphones = list(settings.names)
+        self.positions = None if settings.positions is None else _frozen(settings.positions)
+
+    def __repr__(self) -> str:
+        return f"<scene {self.id}: {counted(len(self.microphones), 'microphone')}>"
+
+    def _repr_html_(self) -> str:
+        from asn_sim.report.notebook import scene_html
+
+        return scene_html(self._rendered, self._planned.swept()[0])
+
+    @property
+    def audio(self) -> Real:
+        """(microphone, sample), as the nodes record it."""
+        return _frozen(self._rendered.recordings)
+
+    @cached_property
+    def clean(self) -> Real:
+        """(microphone, sample): the direct sound at each, without noise."""
+        return _frozen([self._rendered.clean(row) for row in range(len(self._rendered.recordings))])
+
+    @property
+    def responses(self) -> Real:
+        """(microphone, sample): the impulse responses from the talker."""
+        return _frozen(self._rendered.responses.full)
+
+    @property
+    def dry(self) -> Real:
+        """(sample,): the speech, at the level at which `responses` turn it into `audio`."""
+        return _frozen(self._rendered.speech)
+
+    def connect(self) -> Network:
+        """A new network, as a strategy gets it. `network.bytes` is its bill so far."""
+        self._say_which_settings()
+        processing = next(iter(self._planned.trials.values())).processing
+        center = FusionCenter.with_nodes(deploy(self._rendered, processing), self.audio)
+        return network_by_hand(center, self._plan.scenario.limits.subsets)
+
+    def trial(self, strategy: Strategy | str | Mapping[str, Any], k: int | None = None) -> Trial:
+        """Run one trial in this process, and write no file. `k` is by default the scenario's first.
+
+        `strategy` is a decorated function, an entry's dict, a label of the scenario, or a name.
+        """
+        self._say_which_settings()
+        heading, trial = plan_single(self._plan, self._planned, strategy, k)
+        scene = self._rendered
+        with threadpool_limits(1):  # BLAS gives other last bits with other numbers of threads
+            lead = connect_here(deploy(scene, trial.processing), self.audio, expendable=False)
+            finished = run_trial(trial, lead, self._scorer)
+        row = joined_row(heading.labels(), finished.measured, self._plan.scenario.metrics)
+        return Trial(json.loads(json.dumps(row)), finished.audio, scene)
+
+    @cached_property
+    def _rendered(self) -> RenderedScene:
+        return rendered(self._planned)
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer(self._rendered, self._plan.scenario.metrics, self._plan.scored)
+
+    def _say_which_settings(self) -> None:
+        values, varying = self._planned.swept()
+        if varying:
+            taken = values_text({key: values[key] for key in varying})
+            message = f"of the sweep's values this takes {taken}; choose others with `overrides`"
+            warnings.warn(message, stacklevel=3)
+
+
+class Scenes(Sequence[Scene]):
+    """It keeps none of the scenes that it hands out, so a loop over many needs little memory."""
+
+    def __init__(self, plan: Plan, planned: list[PlannedScene]) -> None:
+        self._plan, self._planned = plan, planned
+
+    def __len__(self) -> int:
+        return len(self._planned)
+
+    @overload
+    def __getitem__(self, index: int) -> Scene: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Scenes": ...
+    def __getitem__(self, index: int | slice) -> "Scene | Scenes":
+        if isinstance(index, slice):
+            return Scenes(self._plan, self._planned[index])
+        return Scene(self._plan, self._planned[index])
+
+    def __repr__(self) -> str:
+        return f"<{counted(len(self), 'scene')} of {self._plan.source.name}>"
+
+
+def rendered(planned: PlannedScene) -> RenderedScene:
+    with threadpool_limits(1):
+        return render(planned.settings, read_emissions(planned.settings))
+
+
+def _frozen(values: Any) -> Real:
+    view = np.asarray(values).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,95 @@
+"""What a trial leaves: its row, and the details that figures draw on."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from asn_sim.dsp.arrays import Point, Real
+from asn_sim.network.settings import STEPS
+from asn_sim.trial.planned import PlannedTrial
+
+if TYPE_CHECKING:
+    from asn_sim.acoustics.setting import SceneSettings
+
+Row = dict[str, Any]
+"""One trial, with the keys that docs/results.md lists."""
+
+
+@dataclass(frozen=True)
+class SceneDetails:
+    """What figures need to know of a scene. Audio paths are relative to the result folder."""
+
+    microphones: list[str]  # the reference first
+    nodes: list[str]  # each microphone's
+    positions: list[Point] | None
+    source_position: Point | None
+    corners: list[tuple[float, float]] | None  # the floor plan; None for measured responses
+    sample_rate: int
+    clean_audio: str | None = None
+    unprocessed_audio: str | None = None
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """The bytes that one node sent or received for one purpose."""
+
+    step: str  # align, share or stream
+    node: str | None  # None for a broadcast of the fusion center
+    direction: str  # up, down or broadcast
+    content: str  # control, excerpt, statistic, sketch or audio
+    bytes: int
+
+
+@dataclass(frozen=True)
+class TrialDetails:
+    """What is known of a finished trial beyond its row."""
+
+    costs: list[float]  # for each bin, evenly spaced from 0 Hz to half the sample rate
+    choices: list[list[int]] | None  # per frequency: each bin's indices into `microphones`
+    traffic: list[Traffic]
+    delays: dict[str, float]  # the estimate for each selected microphone, in seconds
+    drifts_ppm: dict[str, float]  # likewise, against the reference's clock, where estimated
+    audio: str | None = None
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A trial that has come to its end, well or not."""
+
+    trial: str
+    measured: Row  # the keys of its row that the scenario does not give
+    details: TrialDetails | None = None
+    audio: Real | None = None
+
+
+def failed(trial: PlannedTrial, cause: str, warnings: Iterable[str] = ()) -> Finished:
+    outcome = {"status": "failed", "error": cause, "warnings": list(dict.fromkeys(warnings))}
+    return Finished(trial.digest, {"k": trial.k} | outcome)
+
+
+def with_scene_keys(finished: Finished, scene: "SceneSettings", t60: float | None) -> Finished:
+    """Even a failed trial has these."""
+    known = {"t60_measured": t60, "bytes_all": 2 * scene.samples * len(scene.microphones)}
+    return replace(finished, measured=known | finished.measured)
+
+
+def result_keys(metrics: Sequence[str]) -> list[str]:
+    """The keys of a row after `k`, in their order."""
+    return [
+        *("status", "error", "warnings", "selected", "cost"),
+        *(key for metric in metrics for key in (metric, f"{metric}_gain")),
+        *("bytes", "bytes_all", *(f"bytes_{step}" for step in STEPS)),
+        *("link_seconds_to_selection", "link_seconds_to_output", "select_seconds", "wpe_seconds"),
+    ]
+
+
+def joined_row(labels: Row, measured: Row, metrics: Sequence[str]) -> Row:
+    """A row from the labels that the scenario gives and what was measured. The rest is null."""
+    names = list(labels)
+    split = names.index("strategy")
+    return {
+        **{name: labels[name] for name in names[:split]},
+        "t60_measured": measured["t60_measured"],
+        **{name: labels[name] for name in names[split:]},
+        **{name: measured.get(name) for name in ("k", *result_keys(metrics))},
+    }

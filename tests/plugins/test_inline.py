@@ -1,0 +1,144 @@
+"""Strategies that a program hands over as functions."""
+
+import os
+import subprocess
+import sys
+import textwrap
+import threading
+
+import pytest
+
+import asn_sim
+from tests import tiny
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+CELL = """
+from __future__ import annotations
+import dataclasses, functools
+from typing import Literal
+import numpy as np
+from asn_sim import strategy
+
+TABLE, NAMES, UNUSED = np.array([0, 3, 1, 2]), {"a", "b", "c"}, 1
+
+@dataclasses.dataclass
+class Sign:
+    value: int = 1
+    def of(self, levels):
+        return self.value * levels * len(NAMES)
+
+@functools.cache
+def depth(n):
+    return depth(n - 1) if n else 0
+
+def level(audio, sample_rate):
+    return np.std(audio) * TABLE[1]
+
+SIGN = Sign(-1)
+
+@strategy
+def mine(network, *, mode: Literal["up", "down"] = "up"):
+    return np.argsort(SIGN.of(network.statistic(level)) + depth(2))
+"""
+
+
+def defined(text=CELL):
+    """As in a notebook, in a namespace that no worker can import."""
+    exec(text, namespace := {"__name__": "__main__"})
+    return namespace
+
+
+def hash_of(function):
+    return tiny.plan(tiny.keys(strategies=[function])).headings[0].trial
+
+
+def run(folder, *strategies):
+    return asn_sim.run(tiny.keys(strategies=list(strategies)), folder, backend="local").trials
+
+
+def test_a_function_gives_the_row_of_the_same_code_in_a_plugin_file(tmp_path):
+    (tmp_path / "mine.py").write_text(CELL)
+    entry = {"mode": "Down", "label": "x"}
+    (filed,) = tiny.run(tmp_path, plugins=["mine.py"], strategies=[{"use": "mine"} | entry])
+    (inline,) = run(tmp_path / "inline", {"use": defined()["mine"]} | entry)
+    assert inline["status"] == "ok" and inline["trial"] != filed["trial"]
+    assert tiny.timeless([inline | {"trial": ""}]) == tiny.timeless([filed | {"trial": ""}])
+    assert "as functions: mine" in (tmp_path / "inline" / "scenario.yaml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("np.argsort(", "np.argsort(-"),
+        ("np.std", "np.var"),
+        ("[0, 3, 1, 2]", "[0, 3, 2, 1]"),
+        ('"c"}', '"c", "d"}'),
+        ("Sign(-1)", "Sign(1)"),
+        ("self.value * levels", "self.value / levels"),
+        ("else 0", "else 1"),
+        ('= "up"', '= "down"'),
+    ],
+)
+def test_an_edit_of_anything_that_it_reaches_changes_its_hash(old, new):
+    assert old in CELL
+    assert hash_of(defined(CELL.replace(old, new))["mine"]) != hash_of(defined()["mine"])
+
+
+def test_its_hash_is_the_same_in_another_process_and_beside_other_edits(tmp_path):
+    mine = defined()["mine"]
+    expected = hash_of(mine)
+    assert run(tmp_path, mine)[0]["trial"] == hash_of(mine) == expected
+    assert hash_of(defined("\n\n" + CELL.replace("}, 1", "}, 2"))["mine"]) == expected
+    code = "from tests.plugins.test_inline import *; print(hash_of(defined()['mine']))"
+    variables = os.environ | {"PYTHONHASHSEED": "7"}
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tiny.ROOT, env=variables)
+    assert printed.decode().strip() == expected
+
+
+def test_running_it_leaves_the_users_own_classes_alone(tmp_path):
+    cell = defined()
+    run(tmp_path, cell["mine"])
+    cell["NAMES"] = "xy"
+    assert cell["SIGN"].of(1) == -2
+
+
+@pytest.mark.parametrize("body", ["return [far.BEST]", "import far; return [far.BEST]"])
+def test_the_users_modules_count_as_the_function_finds_them(tmp_path, monkeypatch, body):
+    monkeypatch.syspath_prepend(tmp_path)
+    for best in (1, 2):
+        (tmp_path / "far.py").write_text(f"BEST = {best}" + "\n" * best)
+        monkeypatch.delitem(sys.modules, "far", raising=False)
+        cell = defined(f"import far, asn_sim\n@asn_sim.strategy\ndef mine():\n    {body}")
+        assert run(tmp_path / "out", cell["mine"])[0]["selected"][1] == "abcd"[best]
+    del sys.modules["far"]
+
+
+def test_two_functions_of_one_name_stay_apart_and_a_fault_names_its_line(tmp_path):
+    def made(index):
+        @asn_sim.strategy
+        def mine():
+            return [3 // index]
+
+        return {"use": mine, "label": str(index)}
+
+    first, second, broken = run(tmp_path, made(1), made(3), made(0))
+    assert (first["selected"][1], second["selected"][1]) == ("d", "b")
+    line = made.__code__.co_firstlineno + 3
+    assert f"test_inline.py:{line}: ZeroDivisionError" in broken["error"]
+
+
+def test_a_function_that_cannot_run_is_refused_before_any_work():
+    lock = threading.Lock()
+
+    @asn_sim.strategy
+    def locked():
+        return lock
+
+    @asn_sim.strategy
+    def loudest():
+        return [1]
+
+    refusal = tiny.refusal(tiny.keys(strategies=[locked, loudest, textwrap.dedent]))
+    assert "strategies[0].use: locked" in refusal and "cannot be sent to a worker" in refusal
+    assert "a strategy named 'loudest' is at" in refusal and "put @asn_sim.strategy" in refusal
