@@ -2,7 +2,7 @@
 
     python scripts/paper_claims.py results/paper [MORE FOLDERS]
 
-Prints a Markdown table with a column for each folder. docs/method.md explains the rows.
+Prints a Markdown table with a column for each folder. docs/reproduction.md explains the rows.
 """
 
 import argparse

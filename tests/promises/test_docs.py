@@ -128,6 +128,21 @@ def test_the_results_page_lists_each_key_of_a_trial(tmp_path, no_figures):
     assert [key for key in row if f"`{key}`" not in text] == []
 
 
+def test_the_python_reference_names_all_that_is_public():
+    text = (tiny.ROOT / "docs" / "python.md").read_text()
+    surface = (tiny.ROOT / "tests" / "promises" / "public_surface.txt").read_text()
+    names = re.findall(r"^(?:asn_sim\.dsp|asn_sim|Scene|Trial|Results)\.(\w+)", surface, re.M)
+    assert len(names) > 30 and [name for name in names if f"`{name}" not in text] == []
+
+
+def test_the_functions_that_stand_for_the_papers_equations_exist():
+    text = (tiny.ROOT / "docs" / "method.md").read_text()
+    found = re.findall(r"`(\w+)` \| \[.*\]\((.*\.py)\) \|", text)
+    assert len(found) > 10
+    for name, file in found:
+        assert re.search(rf"^(def|class) {name}\b", (tiny.ROOT / "docs" / file).read_text(), re.M)
+
+
 def test_the_json_schema_is_current_and_accepts_the_examples():
     stored = json.loads((tiny.ROOT / "scenarios" / "scenario.schema.json").read_text())
     assert stored == runpy.run_path(str(tiny.ROOT / "scripts" / "write_schema.py"))["schema"]()

@@ -6,33 +6,20 @@ import pytest
 from asn_sim.report.build import write_report
 from asn_sim.report.overview import Overview
 from asn_sim.report.page import render
+from tests.browser import browser_page
 from tests.statistics.made_up import fail, record, study
-
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--host-resolver-rules=MAP * ~NOTFOUND",
-]
 
 
 @pytest.fixture(scope="module")
 def opened(hostile):
     """The report in Chromium, with the errors that it logged and the addresses it asked for."""
-    playwright = pytest.importorskip("playwright.sync_api")
-    programs = map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])
-    if not (chromium := next(filter(None, programs), None)):
-        pytest.skip("needs Chromium on the PATH")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=chromium, args=OFFLINE)
-        page, errors, requests = browser.new_page(), [], []
+    with browser_page() as page:
+        errors, requests = [], []
         page.on("console", lambda message: errors.append(message.text))
         page.on("pageerror", lambda error: errors.append(error.message))
         page.on("request", lambda request: requests.append(request.url))
         page.goto((hostile.folder / "report.html").as_uri())
         yield page, errors, requests
-        browser.close()
 
 
 def test_images_and_players_load_from_the_folder_alone_without_errors(opened, hostile):
