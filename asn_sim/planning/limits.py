@@ -17,6 +17,7 @@ from asn_sim.scenario.sweep import Axis, count_combinations
 from asn_sim.trial.planned import PlannedTrial
 
 DEFAULT_K = 4
+SEARCH_SHARE = 0.6  # of a WPE run for each subset of a search, since they share their products
 
 
 def check_study_size(scenario: schema.Scenario, axes: Sequence[Axis], problems: Problems) -> None:
@@ -62,26 +63,29 @@ def workloads(
     strategy: Strategy, entry: Entry, sizes: list[int], microphones: int, problems: Problems
 ) -> dict[int | None, tuple[float, float]]:
     """What the strategy declares for each k at which it can run. None stands for keeping all."""
-    found: dict[int | None, tuple[float, float]] = {}
-    for k in [None] if entry.keeps_all else sizes:
-        declared = strategy.workload or (lambda *_: (0, 0))
+    ks: Sequence[int | None] = [None] if entry.keeps_all else sizes
+    if strategy.workload is None or not microphones:
+        return dict.fromkeys(ks, (0, 0))
+    found, searches = {}, strategy.role == "optimum"
+    for k in ks:
         try:
-            runs, share = declared(max(microphones, 1), k or max(microphones, 1), entry.options)
-            too_many = strategy.role == "optimum" and runs > entry.most_subsets
-            if not too_many:
-                found[k] = float(runs), float(share)
-                continue
+            runs, share = strategy.workload(microphones, k or microphones, dict(entry.options))
+            if searches and runs > entry.most_subsets:
+                problems.obstacle(("k",), _too_many_subsets(entry, k, runs))
+            else:
+                found[k] = float(runs) * (SEARCH_SHARE if searches else 1), float(share)
         except Exception as error:
             fault = describe_fault(error, entry.code.files)
             problems.error(("strategies",), f"the workload of {entry.use} fails: {fault}")
-            continue
-        count = f"{int(runs):,}" if runs < 10**15 else f"10^{int(math.log10(runs))} or more"
-        problems.obstacle(
-            ("k",),
-            f"{entry.use} search at k = {k} has {count} subsets, over the limit of "
-            f"{entry.most_subsets:,}; use a cheaper strategy, or raise limits.subsets",
-        )
     return found
+
+
+def _too_many_subsets(entry: Entry, k: int | None, subsets: float) -> str:
+    count = f"{int(subsets):,}" if subsets < 10**15 else f"10^{int(math.log10(subsets))} or more"
+    return (
+        f"{entry.use} at k = {k} has {count} subsets, over the limit of {entry.most_subsets:,}; "
+        "use a cheaper strategy, or raise limits.subsets"
+    )
 
 
 def fits_memory(
