@@ -124,11 +124,12 @@ def _correlate(
         held = _find_holders(places, m, other, holders)
         for lag in range(0 if other == m else 1 - taps, taps if held else -taps):
             row, column, entries = max(lag, 0), max(-lag, 0), taps - abs(lag)
-            shifts = -(-entries // block)
-            items = shifts * (1 if shared else held)  # a block of entries under one set of weights
-            for item in range(items):
-                subset = 0 if shared else holders[item // shifts]
-                rows[item] = (subset * (2 * block - 1) + 1) * span - blocks - item % shifts
+            shifts, items = -(-entries // block), 0
+            for holder in range(1 if shared else held):
+                end = span if shared else (holders[holder] * (2 * block - 1) + 1) * span
+                for shift in range(shifts):  # an item is a block of entries under one W
+                    rows[items] = end - blocks - shift
+                    items += 1
             samples = signal, m * length + row, other * length + column
             _sum_diagonal(samples, (weights, span, rows, items), blocking, room)
             for holder in range(held):
