@@ -1,6 +1,8 @@
 """Opens the backend that the user chose, with the Ray that it needs."""
 
+import logging
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -44,6 +46,9 @@ def open_backend(name: str, placement: Placement, modules: tuple[str, ...]) -> I
     from asn_sim.backends.cluster import check_nodes, installation_check, joined
     from asn_sim.backends.instance import own_instance
 
+    # In a notebook, importing Ray complains of widgets that asn-sim never shows.
+    logging.getLogger("ray.widgets.util").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", "IProgress not found", module="tqdm.auto")
     # A program that has started Ray itself keeps it.
     running = "ray" in sys.modules and sys.modules["ray"].is_initialized()
     ray: AbstractContextManager[None] = nullcontext()

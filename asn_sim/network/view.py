@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -18,6 +18,7 @@ from asn_sim.network.programs import fingerprint, pack_program
 from asn_sim.network.signals import signals_from_audio, spectra_from_sketches
 from asn_sim.network.subsets import costs, renumbered
 from asn_sim.plugins.code import Code
+from asn_sim.plugins.source import users_modules_by_value
 
 Result = TypeVar("Result")
 
@@ -60,7 +61,9 @@ class NetworkView:
         return np.array([delays[index] for index in self._alive]) / self.sample_rate
 
     def statistic(self, function: Callable[..., ArrayLike], given: Any = None) -> Real:
-        program, data = pack_program(function, self._code)
+        # Only a strategy's own code is loaded so that the arrays in its modules are seen.
+        with users_modules_by_value() if self._code == Code() else nullcontext():
+            program, data = pack_program(function, self._code)
         with self._asking() as exchange:
             results = exchange.statistic(program, [[] if given is None else [given], data])
         if len(shapes := {np.shape(result) for result in results}) > 1:

@@ -48,4 +48,4 @@ def plan_single(
 
 
 def _setting(key: str, value: Any, origin: Origin) -> Override:
-    return from_python(key, origin), from_python(value, origin)
+    return next(iter(from_python({key: value}, origin).items()))

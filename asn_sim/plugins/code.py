@@ -2,11 +2,12 @@
 
 import marshal
 import pickle
+import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from importlib import import_module
 from types import CodeType
 from typing import Any
@@ -14,9 +15,10 @@ from typing import Any
 import cloudpickle
 
 from asn_sim.plugins.interface import Strategy
-from asn_sim.plugins.source import Source, importable
+from asn_sim.plugins.source import Source, importable, is_library
 
 _CACHED_FUNCTION = type(lru_cache(print))
+_GLOBAL_GENERATORS = ("numpy.random.mtrand", "_rand"), ("random", "_inst")
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,13 @@ class CodePickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CodeType):  # cloudpickle would drop the file that errors name
             return marshal.loads, (marshal.dumps(value),)
-        if isinstance(value, _CACHED_FUNCTION):  # it would go by a name that workers lack
-            return _cached, (value.__wrapped__, value.cache_parameters())
+        if isinstance(value, _CACHED_FUNCTION) and not is_library(value.__module__):
+            return _cached, (value.__wrapped__, value.cache_parameters())  # workers lack its name
+        if isinstance(value, cached_property):  # it holds a lock
+            return cached_property, (value.func,), {"attrname": value.attrname}
+        for module, name in _GLOBAL_GENERATORS:  # a copy would give every trial the same draws
+            if value is getattr(sys.modules.get(module), name, self):
+                return getattr, (sys.modules[module], name)
         reduced = super().reducer_override(value)
         if isinstance(value, type) and isinstance(reduced, tuple) and len(reduced) > 2:
             # With its tracking id, a copy in this process would overwrite the user's own class.

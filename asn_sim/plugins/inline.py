@@ -10,17 +10,21 @@ import inspect
 import io
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import cloudpickle
-
 from asn_sim.errors import InputError
 from asn_sim.plugins.code import Code, CodePickler
 from asn_sim.plugins.interface import Strategy
-from asn_sim.plugins.source import is_installed, read_imports, source_digest
+from asn_sim.plugins.source import (
+    is_installed,
+    is_library,
+    read_imports,
+    source_digest,
+    users_modules_by_value,
+)
 from asn_sim.seeds import digest
 
 # What Python keeps in a module or a class for itself. It differs between two equal definitions.
@@ -38,12 +42,11 @@ def inline_code(strategy: Strategy) -> Code:
         _ = strategy.options
         reached = _Fingerprinter(described := io.BytesIO())
         reached.dump(strategy)
-        with ExitStack() as stack:
-            for module in reached.homes - set(cloudpickle.list_registry_pickle_by_value()):
-                cloudpickle.register_pickle_by_value(sys.modules[module])
-                stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[module])
-            CodePickler(pickled := io.BytesIO()).dump(strategy)
+        with users_modules_by_value():
+            _Shipper(pickled := io.BytesIO()).dump(strategy)
         imported, held = read_imports(sorted(reached.imports)), read_imports(sorted(reached.held))
+    except InputError as error:
+        raise InputError(f"{strategy.name} ({strategy.place}) {error}") from None
     except Exception as error:
         raise InputError(
             f"{strategy.name} ({strategy.place}) cannot be sent to a worker: "
@@ -60,14 +63,26 @@ def inline_code(strategy: Strategy) -> Code:
     )
 
 
-class _Fingerprinter(cloudpickle.Pickler):  # type: ignore[misc]
+class _Shipper(CodePickler):
+    def reducer_override(self, value: Any) -> Any:
+        if getattr(type(value), "_holds_truth", False):
+            raise InputError(
+                "uses a scene, so it would see audio that no node sent, and the same in every "
+                "trial; ask `network`, or name `truth` among its parameters"
+            )
+        jitted = type(value).__name__ == "CPUDispatcher" and not is_library(value.__module__)
+        if jitted:  # numba would hand back what it compiled before, with the globals of that time
+            return type(value), (value.py_func, value.locals, value.targetoptions)
+        return super().reducer_override(value)
+
+
+class _Fingerprinter(_Shipper):
     """Writes bytes that are equal for equal definitions, in any cell, session and process."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.files: set[str] = set()  # of the user's functions
-        self.homes: set[str] = set()  # the user's modules that something comes from
-        self.held: set[str] = set()  # those that are named as a whole
+        self.held: set[str] = set()  # the user's modules that are named as a whole
         self.imports: set[str] = set()  # what the functions import when they run
         self._seen: dict[int, tuple[int, Any]] = {}
 
@@ -79,8 +94,7 @@ class _Fingerprinter(cloudpickle.Pickler):  # type: ignore[misc]
             return [sorted(value, key=repr)]
         if isinstance(value, CodeType):
             return value.co_code, value.co_consts, value.co_names, value.co_varnames
-        is_wrapper = callable(value) and "__wrapped__" in getattr(value, "__dict__", ())
-        if not (is_wrapper or isinstance(value, FunctionType | ModuleType | type)):
+        if not isinstance(value, FunctionType | ModuleType | type):
             return None
         if id(value) in self._seen:
             return self._seen[id(value)][0]
@@ -90,56 +104,57 @@ class _Fingerprinter(cloudpickle.Pickler):  # type: ignore[misc]
     def _definition(self, value: Any) -> Any:
         home = value.__name__ if isinstance(value, ModuleType) else value.__module__
         name = getattr(value, "__qualname__", "")
-        if _is_library(home):
-            if not name or isinstance(value, type) or _found(home, name) is value:
-                return home, name
-        elif home in sys.modules:
-            self.homes.add(home)
+        if is_library(home) and (
+            not isinstance(value, FunctionType) or _found(home, name) is value
+        ):
+            return home, name
         if isinstance(value, FunctionType):
             return self._function(value)
         if isinstance(value, ModuleType):
             self.held.add(home.partition(".")[0])
-        elif not isinstance(value, type):  # what a decorator made of a function
-            return type(value), value.__wrapped__
         members = {key: each for key, each in vars(value).items() if key not in _BOOKKEEPING}
         return name, getattr(value, "__bases__", ()), sorted(members.items())
 
     def _function(self, function: FunctionType) -> Any:
         """Its bytecode counts too: Python may not have the source, or only an edited one."""
         text, names, cells = "", set(), []
-        with suppress(OSError):
+        with suppress(OSError, TypeError):
             text = inspect.getsource(function.__code__)
-        for step in _instructions(function.__code__):
-            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
-                names.add(step.argval)
-            elif step.opname == "IMPORT_NAME" and step.argval:
-                self.imports.add(step.argval.partition(".")[0])
+        for code in _with_inner(function.__code__):
+            steps = [each for each in dis.get_instructions(code) if each.opname != "EXTENDED_ARG"]
+            names |= {each.argval for each in steps if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+            self.imports |= set(_imported(code, steps, function.__globals__.get("__package__")))
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # it is still empty
                 cells.append(cell.cell_contents)
         if not is_installed(Path(function.__code__.co_filename)):
             self.files.add(function.__code__.co_filename)
-        used = [(name, function.__globals__[name]) for name in sorted(names)]
+        used = [
+            (name, function.__globals__[name])
+            for name in sorted(names)
+            if name in function.__globals__
+        ]
         defaults = function.__defaults__, function.__kwdefaults__
         return text, function.__code__, defaults, cells, used, vars(function)
 
 
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
+def _with_inner(code: CodeType) -> Iterator[CodeType]:
+    yield code
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
-            yield from _instructions(inner)
+            yield from _with_inner(inner)
 
 
-def _is_library(module: str | None) -> bool:
-    """Whether workers have this module too, so that its name is enough."""
-    package = (module or "__main__").partition(".")[0]
-    if package == "__main__" or package not in sys.modules:
-        return False
-    if package == "asn_sim" or package in sys.stdlib_module_names:
-        return True
-    file = getattr(sys.modules.get(str(module)), "__file__", None)
-    return not file or not file.endswith(".py") or is_installed(Path(file))
+def _imported(code: CodeType, steps: list[dis.Instruction], package: str | None) -> Iterator[str]:
+    """The packages that this code may import. An import's level is two steps ahead of it."""
+    names = [
+        package or "" if level.argval else step.argval
+        for level, step in zip(steps, steps[2:], strict=False)
+        if step.opname == "IMPORT_NAME"
+    ]
+    if {"import_module", "__import__"} & set(code.co_names):
+        names += [each for each in code.co_consts if isinstance(each, str)]
+    return filter(str.isidentifier, (name.partition(".")[0] for name in names))
 
 
 def _found(module: str, name: str) -> Any:

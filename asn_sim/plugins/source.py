@@ -5,7 +5,7 @@ import importlib.util
 import linecache
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
@@ -18,6 +18,7 @@ import cloudpickle
 from asn_sim.seeds import digest
 
 MAIN = "_asn_sim_plugin"  # the plugin's own module name, so that `random.py` hides nothing
+_STANDARD_LIBRARY = Path(sys.base_prefix, "lib")
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,33 @@ def read_imports(names: Iterable[str], folder: Path | None = None) -> Source:
 
 def is_installed(file: Path) -> bool:
     folders = {"site-packages", "dist-packages"} & set(file.parts)
-    return bool(folders) or file.is_relative_to(Path(sys.base_prefix, "lib"))
+    return bool(folders) or file.is_relative_to(_STANDARD_LIBRARY)
+
+
+def is_library(module: str | None) -> bool:
+    """Whether workers have this loaded module too, so that its name is enough."""
+    package = (module or "__main__").partition(".")[0]
+    if package == "__main__" or package not in sys.modules:
+        return False
+    if package == "asn_sim" or package in sys.stdlib_module_names:
+        return True
+    members = getattr(sys.modules.get(str(module)), "__dict__", {})
+    if file := members.get("__file__"):
+        return not file.endswith(".py") or is_installed(Path(file))
+    return all(is_installed(Path(folder)) for folder in members.get("__path__", ()))
+
+
+@contextmanager
+def users_modules_by_value() -> Iterator[None]:
+    """Have cloudpickle take them as they are now, where it would else take their names."""
+    registered = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+    with ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            named = type(module) is ModuleType and module.__name__ == name
+            if named and name not in registered and not is_library(name):
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        yield
 
 
 def _read(name: str, file: Path) -> Module:
@@ -114,6 +141,10 @@ def _uninstalled_modules(name: str) -> list[Module]:
         spec = importlib.util.find_spec(name)
     except (ImportError, ValueError):
         return []
+    if spec is not None and spec.origin is None:  # a folder without __init__.py
+        folders = [Path(each) for each in spec.submodule_search_locations or ()]
+        own = (each for each in folders if not is_installed(each))
+        return [module for each in own for module in _modules_named(name, each.parent)]
     if spec is None or not spec.has_location or not (spec.origin or "").endswith(".py"):
         return []
     file = Path(str(spec.origin))

@@ -19,6 +19,7 @@ from asn_sim.errors import InputError
 DEEPEST = 50
 MOST_VALUES = 100_000
 
+_NAMES_A_STRATEGY = re.compile(r"^strategies(\[\d+\]|\.[^.]+)?$|(^|\.)use$")
 _NULLS = ("", "~", "null", "Null", "NULL")
 _TAGS = ("str", "int", "float", "bool", "null", "timestamp", "merge", "value", "seq", "map")
 
@@ -69,19 +70,23 @@ def from_python(data: Any, origin: Origin, most_values: float = math.inf) -> Any
     """A program's values as the data that `parse` would give, so that both meet the same checks."""
     counter = itertools.count(1)
 
-    def convert(value: Any, depth: int) -> Any:
+    def convert(value: Any, depth: int, key: str) -> Any:
         if depth > DEEPEST or next(counter) > most_values:
             limit = f"{DEEPEST} levels deep" if depth > DEEPEST else "100,000 values"
             raise InputError(f"{origin.name}: this is over {limit}")
-        if hasattr(value, "tolist"):
+        if hasattr(value, "tolist") and not isinstance(value, type):
             value = value.tolist()
         if isinstance(value, Mapping):
-            return {convert(str(k), depth): convert(v, depth + 1) for k, v in value.items()}
+            return {
+                convert(str(k), depth, key): convert(v, depth + 1, str(k)) for k, v in value.items()
+            }
         if isinstance(value, list | tuple | range):
-            return [convert(each, depth + 1) for each in value]
+            return [convert(each, depth + 1, key) for each in value]
+        if callable(value) and not _NAMES_A_STRATEGY.search(key):
+            raise InputError(f"{origin.name}: {key}: a function can stand only for a strategy")
         return _scalar(value, origin)
 
-    return convert(data, 0)
+    return convert(data, 0, "")
 
 
 def _scalar(value: Any, origin: Origin) -> Any:

@@ -58,7 +58,7 @@ def run_study(
         left = sum(len(job.scene.headings[trial.digest]) for job in jobs for trial in job.trials)
         watcher.begin(plan, len(plan.headings) - left, name if jobs else None)
         try:
-            _do(jobs, plan, folder, name, placement, watcher)
+            _run_jobs(jobs, plan, folder, name, placement, watcher)
         finally:
             watcher.end()
         del plan, jobs
@@ -71,7 +71,7 @@ def rebuild_report(path: Path) -> Record:
         return _report(folder)
 
 
-def _do(
+def _run_jobs(
     jobs: list[SceneJob],
     plan: Plan,
     folder: Folder,

@@ -22,6 +22,7 @@ from asn_sim.study.scenes import rendered
 from asn_sim.version import REVISION
 
 SIGNALS = ("audio", "clean", "responses")
+LINE = "scene.json"  # written last, so it marks a scene as whole
 
 
 def export_scenes(
@@ -42,12 +43,10 @@ def export_scenes(
         for each in plan.notes:
             note(each)
         store_settings(folder, plan)
-        stored = (line for _, line in journal.read(index) if line and _is_whole(line, folder))
-        lines = {line["id"]: line for line in stored}
         lines = {
-            name: lines[name] | _labels(scene)
+            name: stored | _labels(scene)
             for name, scene in plan.scenes.items()
-            if name in lines
+            if (stored := _stored_line(folder.path, name))
         }
         _write_index(index, list(lines.values()))  # without a former scenario's scenes
         missing = [scene for name, scene in plan.scenes.items() if name not in lines]
@@ -57,6 +56,7 @@ def export_scenes(
                 line = _labels(scene) | _write_signals(rendered(scene), folder.path)
             except InputError as error:
                 raise RunError(f"scene {scene.settings.digest} failed: {error}") from error
+            write_text(folder.path / line["id"] / LINE, json.dumps(line) + "\n")
             journal.append(index, [line])
             lines[line["id"]] = line
             progress(len(lines), len(plan.scenes))
@@ -92,10 +92,11 @@ def _write_signals(scene: RenderedScene, folder: Path) -> dict[str, Any]:
     return {"t60_measured": scene.responses.t60, **files, "revision": REVISION}
 
 
-def _is_whole(line: dict[str, Any], folder: Folder) -> bool:
-    if line.get("revision") != REVISION or "id" not in line:
-        return False
-    return all((folder.path / str(line.get(name))).is_file() for name in SIGNALS)
+def _stored_line(folder: Path, scene: str) -> dict[str, Any] | None:
+    """The scene's own copy of its line, if the scene is whole and of this revision."""
+    _, line = next(journal.read(folder / scene / LINE), (0, None))
+    whole = all((folder / scene / f"{name}.wav").is_file() for name in SIGNALS)
+    return line if whole and line and line.get("revision") == REVISION else None
 
 
 def _write_index(index: Path, lines: list[dict[str, Any]]) -> None:

@@ -33,6 +33,7 @@ class Trial:
     row: Row  # as `run` gives it
     audio: Real | None = field(repr=False)  # the output, or None if the trial failed
     _scene: RenderedScene = field(repr=False)
+    _holds_truth = True
 
     def _repr_html_(self) -> str:
         from asn_sim.report.notebook import trial_html
@@ -46,6 +47,8 @@ class Scene:
     Its arrays are read-only, since trials use them too. Their rows follow `microphones`, with the
     reference first.
     """
+
+    _holds_truth = True  # so no strategy may capture one
 
     def __init__(self, plan: Plan, planned: PlannedScene) -> None:
         self._plan, self._planned = plan, planned
@@ -121,6 +124,8 @@ class Scene:
 
 class Scenes(Sequence[Scene]):
     """It keeps none of the scenes that it hands out, so a loop over many needs little memory."""
+
+    _holds_truth = True
 
     def __init__(self, plan: Plan, planned: list[PlannedScene]) -> None:
         self._plan, self._planned = plan, planned

@@ -22,6 +22,8 @@ def checked_ranking(returned: Any, microphones: int, bins: int, per_frequency: b
     if ranking.dtype.kind not in "iu" or ranking.ndim not in (1, 2):
         plain = ranking.dtype.kind == "O" or ranking.ndim == 0
         kind = type(returned).__name__ if plain else f"{ranking.dtype} of shape {ranking.shape}"
+        if ranking.dtype.kind == "U":
+            raise BadRanking("names, not indices; network.microphones.index turns them into those")
         raise BadRanking(f"{kind}, not microphone indices; np.argsort turns scores into those")
     ranking = np.atleast_2d(ranking).astype(np.intp)
     if len(ranking) not in (1, bins):

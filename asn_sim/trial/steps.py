@@ -1,4 +1,4 @@
-"""One trial from top to bottom: align, select, stream, dereverberate and score.
+"""One trial from top to bottom: align, share, select, stream and score.
 
 `run_trial` runs where the scene and its truth are. `Leader` runs at the fusion center, which on
 the backend `actors` is another process, and learns only what crosses the links.
@@ -31,7 +31,7 @@ Lead = Callable[[PlannedTrial, Truths], Finished]
 
 
 def run_trial(trial: PlannedTrial, lead: Lead, scorer: "Scorer") -> Finished:
-    """Have the network make its output, and then score that against the scene's truth."""
+    """Have the network make its output, and then do step 5: score that against the truth."""
     truths = scorer.truths(trial.processing) if trial.entry.oracle else {}
     return scorer.scored(lead(trial, truths))
 
@@ -65,8 +65,8 @@ class Leader:
         while True:
             try:
                 align(progress.exchange, trial.k)
-                self._rank(progress, trial, truths)
-                subset = _keep(progress, trial)
+                self._share(progress, trial, truths)
+                subset = _select(progress, trial)
                 signals = _stream(progress.exchange, subset)
                 return _dereverberate(progress, trial, subset, signals)
             except NodesLost as lost:
@@ -74,8 +74,8 @@ class Leader:
             except TrialFailed as error:
                 return failed(trial, str(error), progress.exchange.warnings)
 
-    def _rank(self, progress: Progress, trial: PlannedTrial, truths: Truths) -> None:
-        """Step 2: run the strategy, unless its ranking is at hand and still long enough."""
+    def _share(self, progress: Progress, trial: PlannedTrial, truths: Truths) -> None:
+        """Step 2, share: run the strategy, unless its ranking is at hand and still long enough."""
         known, entry, exchange = progress.ranking, trial.entry, progress.exchange
         used_up = known is not None and progress.thinned and known.shape[1] < (trial.k or 1)
         if progress.fault is not None or (known is not None and not used_up):
@@ -93,7 +93,7 @@ class Leader:
 
 
 def align(exchange: Exchange, k: int | None) -> None:
-    """Step 1: learn each microphone's delay and level, from the nodes that answer."""
+    """Step 1, align: learn each microphone's delay and level, from the nodes that answer."""
     while len(exchange.alive) >= (k or 1):
         try:
             exchange.align()
@@ -110,8 +110,8 @@ def align(exchange: Exchange, k: int | None) -> None:
     )
 
 
-def _keep(progress: Progress, trial: PlannedTrial) -> Indices:
-    """Step 3: the reference and the best k - 1 others, as (row, k)."""
+def _select(progress: Progress, trial: PlannedTrial) -> Indices:
+    """Step 3, select: the reference and the best k - 1 others, as (row, k)."""
     ranking, exchange, k = progress.ranking, progress.exchange, trial.k
     if ranking is None:
         raise TrialFailed(progress.fault)
@@ -129,7 +129,7 @@ def _keep(progress: Progress, trial: PlannedTrial) -> Indices:
 
 
 def _stream(exchange: Exchange, subset: Indices) -> dict[int, Signal]:
-    """Step 4: the chosen nodes confirm, and send the audio that the fusion center still lacks."""
+    """Step 4, stream: the chosen nodes confirm, and send the audio that the center lacks."""
     exchange.confirm(np.unique(subset).tolist())
     return subsets.receive(exchange, [subset], "stream")
 
@@ -137,7 +137,7 @@ def _stream(exchange: Exchange, subset: Indices) -> dict[int, Signal]:
 def _dereverberate(
     progress: Progress, trial: PlannedTrial, subset: Indices, signals: dict[int, Signal]
 ) -> Finished:
-    """Step 5: WPE on the subset. Sorted, it gives the same bits whichever strategy chose it."""
+    """Step 4 ends with WPE. Sorted, a subset gives the same bits whichever strategy chose it."""
     exchange = progress.exchange
     rows = np.column_stack([subset[:, 0], np.sort(subset[:, 1:], axis=1)])
     rows = np.broadcast_to(rows, (exchange.deployment.stft.bins, rows.shape[1]))

@@ -47,6 +47,7 @@ def test_it_goes_on_where_it_stopped_and_mends_what_is_missing(command, tmp_path
     assert [line["repeat"] for line in listed(tmp_path / "out")] == [0, 1, 2, 3]
     assert command("export", file, "--out", "out", "--set", "repeats=2")[0] == 0
     assert len(listed(tmp_path / "out")) == 2 and len(list(tmp_path.glob("out/*/audio.wav"))) == 4
+    assert command("export", file, "--out", "out")[0] == 0 and len(made) == 6
 
 
 @pytest.mark.usefixtures("no_figures")

@@ -1,5 +1,6 @@
 """Strategies that a program hands over as functions."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -103,15 +104,67 @@ def test_running_it_leaves_the_users_own_classes_alone(tmp_path):
     assert cell["SIGN"].of(1) == -2
 
 
-@pytest.mark.parametrize("body", ["return [far.BEST]", "import far; return [far.BEST]"])
-def test_the_users_modules_count_as_the_function_finds_them(tmp_path, monkeypatch, body):
+@pytest.mark.parametrize(
+    ("head", "body"),
+    [
+        ("import afar.inner", "return [afar.inner.BEST]"),
+        ("", "import afar.inner; return [afar.inner.BEST]"),
+        ("import importlib", "return [importlib.import_module('afar.inner').BEST]"),
+        ("from afar.outer import late", "return [late()]"),
+    ],
+)
+@pytest.mark.parametrize("marker", ["__init__.py", "unmarked"])
+def test_an_edit_of_the_users_modules_reruns_it(tmp_path, monkeypatch, head, body, marker):
     monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "afar").mkdir()
+    (tmp_path / "afar" / marker).touch()
+    (tmp_path / "afar" / "outer.py").write_text(
+        "def late():\n from .inner import BEST\n return BEST"
+    )
     for best in (1, 2):
-        (tmp_path / "far.py").write_text(f"BEST = {best}" + "\n" * best)
-        monkeypatch.delitem(sys.modules, "far", raising=False)
-        cell = defined(f"import far, asn_sim\n@asn_sim.strategy\ndef mine():\n    {body}")
-        assert run(tmp_path / "out", cell["mine"])[0]["selected"][1] == "abcd"[best]
-    del sys.modules["far"]
+        (tmp_path / "afar" / "inner.py").write_text(f"BEST = {best}" + "\n" * best)
+        cell = defined(f"{head}\nimport asn_sim\n@asn_sim.strategy\ndef mine():\n    {body}")
+        (row,) = run(tmp_path / "out", cell["mine"])
+        for name in ("afar", "afar.inner", "afar.outer"):
+            sys.modules.pop(name, None)
+        assert row["selected"] == ["a", "abcd"[best]], row["error"]
+
+
+def test_a_wrappers_own_state_counts(tmp_path):
+    def base(index):
+        return [index]
+
+    def made(index):
+        pick = functools.update_wrapper(functools.partial(base, index), base)
+        return {"use": asn_sim.strategy(lambda: pick()), "label": str(index)}
+
+    assert [row["selected"][1] for row in run(tmp_path, made(1), made(3))] == ["b", "d"]
+
+
+def test_numpys_global_generator_is_neither_copied_nor_hashed(tmp_path):
+    cell = defined(
+        "from numpy.random import random\nimport asn_sim, warnings\n"
+        "@asn_sim.strategy\ndef mine(k):\n    warnings.warn(str(random()))\n    return range(k)"
+    )
+    keys = tiny.keys(strategies=[cell["mine"]], k=[2, 3])
+    first, second = asn_sim.run(keys, tmp_path, backend="local").trials
+    assert first["warnings"] != second["warnings"] and hash_of(cell["mine"]) == first["trial"]
+
+
+def test_a_compiled_helper_sees_the_present_globals(tmp_path):
+    cell = defined(
+        "import asn_sim, numba\nBEST = 1\n@numba.njit\ndef best():\n    return BEST\nbest()\n"
+        "BEST = 3\n@asn_sim.strategy\ndef mine():\n    return [best()]"
+    )
+    assert run(tmp_path, cell["mine"])[0]["selected"] == ["a", "d"]
+
+
+def test_a_function_may_not_use_a_scene_nor_stand_for_an_option():
+    (scene,) = asn_sim.scenes(tiny.keys())
+    with pytest.raises(asn_sim.InputError, match="uses a scene"):
+        scene.trial(asn_sim.strategy(lambda: scene.clean.std(axis=1).argsort()))
+    with pytest.raises(asn_sim.InputError, match="bins: a function can stand only for a strategy"):
+        scene.trial({"use": "greedy", "bins": len})
 
 
 def test_two_functions_of_one_name_stay_apart_and_a_fault_names_its_line(tmp_path):

@@ -26,6 +26,7 @@ def test_its_function_runs_on_every_scene_and_both_figures_show(executed):
     rows = asn_sim.load(folder / "results" / "tutorial").trials
     assert [row["status"] for row in rows if row["use"] == "liveliest"] == ["ok"] * 12
     assert sum("image/png" in each.get("data", ()) for each in outputs) == 2
+    assert [each.text for each in outputs if each.get("name") == "stderr"] == []
 
 
 def test_scenes_and_trials_show_their_players_and_results_their_table(executed):

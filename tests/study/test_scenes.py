@@ -11,10 +11,17 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 SKETCH = {"use": "group_sparsity", "label": "sketch", "bins": 8}
 
 
+TABLE = np.ones(1000)
+
+
+def level(audio, sample_rate):
+    return audio.std() * TABLE[0]
+
+
 @asn_sim.strategy
 def quietest(network):
     network.spectra([0, 1], bins=4)
-    return np.argsort(network.statistic(lambda audio, rate: audio.std()))
+    return np.argsort(network.statistic(level))
 
 
 def test_a_scenes_arrays_belong_together_and_cannot_be_changed():
