@@ -31,13 +31,13 @@ sources:                              # named by their angle
   - {name: "120", position: [4.632, 2.490, 1.5]}
   - {name: "150", position: [3.900, 1.758, 1.5]}
   - {name: "180", position: [2.900, 1.490, 1.5]}
-speech: {files: bundled, seconds: 8}  # synthetic speech
+speech: {files: bundled, seconds: 8, order: shuffled}  # synthetic speech
 
 k: [2, 3, 4, 5]
 wpe: {numerics: paper, alignment: crossband}
 network: {codec: float32}
 strategies:
-  - exhaustive                        # first, since the others then find their filters solved
+  - exhaustive
   - group_sparsity
   - random
   - all

@@ -15,7 +15,7 @@ nodes:
   - {name: plant, position: [0.5, 2.9, 1.1]}
 sources:
   circle: {center: [3, 2.5, 1.6], radius: 1.8, count: 12}
-speech: {files: bundled, seconds: 8}  # synthetic speech
+speech: {files: bundled, seconds: 8, order: shuffled}  # synthetic speech
 
 k: [2, 3]
 plugins: [../plugins]

@@ -27,7 +27,8 @@ nodes:
 sources:
   - {name: talker, position: [1.5, 3.7, 1.6]}
 
-speech: {files: bundled, seconds: 8}  # bundled is synthetic speech; a path or glob takes your own
+# bundled is synthetic speech; a path or glob takes your own. Shuffled, scenes get different files.
+speech: {files: bundled, seconds: 8, order: shuffled}
 
 k: 3                                  # microphones to keep, the reference included; or a list
 

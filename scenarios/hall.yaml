@@ -10,7 +10,7 @@ reference: node45
 sources:
   - {name: stage, position: [5.5, 7.2, 1.7]}
   - {name: audience, position: [13.4, 4.6, 1.2]}
-speech: {files: bundled, seconds: 8}  # synthetic speech
+speech: {files: bundled, seconds: 8, order: shuffled}  # synthetic speech
 
 k: [4, 6]
 strategies:

@@ -19,13 +19,13 @@ nodes:                                # nine points of the laboratory's grid; th
   - {name: E34, position: [3.60, 5.55, 1.5]}
 sources:
   circle: {center: [2.90, 3.49, 1.5], radius: 2, count: 12}
-speech: {files: bundled, seconds: 8}  # synthetic speech
+speech: {files: bundled, seconds: 8, order: shuffled}  # synthetic speech
 
 k: [2, 3, 4, 5]
 wpe: {numerics: paper, alignment: crossband}
 network: {codec: float32}
 strategies:
-  - exhaustive                        # first, since the others then find their filters solved
+  - exhaustive
   - group_sparsity
   - random
   - all

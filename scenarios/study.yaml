@@ -6,7 +6,7 @@
 room: {size: [7, 5, 3], t60: 0.6}
 nodes: {random: {count: 8, margin: 0.5, height: [0.8, 2]}}   # 16 nodes are these 8, and 8 more
 sources: {random: {count: 1, margin: 1, height: 1.6}}
-speech: {files: bundled, seconds: 8}  # synthetic speech
+speech: {files: bundled, seconds: 8, order: shuffled}  # synthetic speech
 repeats: 6                            # each draws a new layout and takes other speech
 
 k: [2, 3, 4]

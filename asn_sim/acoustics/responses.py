@@ -18,6 +18,7 @@ class Responses:
     direct: Real  # (microphone, sample): the direct path alone
     arrivals: Real  # (microphone,): when the direct path arrives, in seconds
     t60: float | None  # as measured: the median over the microphones
+    loss_scale: float = 1.0  # in a simulated room: the factor on its nominal losses
 
 
 def first_arrival(response: Real) -> int:

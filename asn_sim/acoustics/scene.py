@@ -45,7 +45,10 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
     """`emissions` are the talker's and then each interferer's."""
     rate, samples, microphones = settings.sample_rate, settings.samples, settings.microphones
     emitters = (settings.talker, *settings.interferers)
-    responses = [_responses(settings, *pair) for pair in zip(emitters, emissions, strict=True)]
+    responses: list[Responses] = []
+    for emitter, emission in zip(emitters, emissions, strict=True):
+        walls = responses[0].loss_scale if responses else None  # as tuned for the talker
+        responses.append(emission.responses or _simulated(settings, emitter, walls))
     spans = [microphone.clock.span(samples, rate) for microphone in microphones]
     first = min(0, *(span.start for span in spans))
     length = max(samples, *(span.stop for span in spans)) - first
@@ -84,13 +87,13 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
     )
 
 
-def _responses(settings: SceneSettings, emitter: Emitter, emission: Emission) -> Responses:
-    if emission.responses is not None:
-        return emission.responses
+def _simulated(settings: SceneSettings, emitter: Emitter, walls: float | None) -> Responses:
     from asn_sim.acoustics.rooms.simulation import simulate
 
     assert settings.room and settings.positions and emitter.position
-    return simulate(settings.room, emitter.position, settings.positions, settings.sample_rate)
+    return simulate(
+        settings.room, emitter.position, settings.positions, settings.sample_rate, walls
+    )
 
 
 def _diffuse(settings: SceneSettings, length: int, speech: Real, talking: slice) -> Real | None:

@@ -10,13 +10,15 @@ from asn_sim.acoustics.audio import open_audio, read_samples, resample
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
 
+BUNDLED_FOLDER = Path(__file__).parent / "synthetic_speech"
+
 _LEVEL = 0.05  # the root mean square of each file while it sounds
 _LEVEL_SECONDS = 30  # of a longer file, at least this much is read to find its level
 
 
 def bundled_speech() -> list[Path]:
     """The bundled synthetic clips, in sorted order. Neighbours have different voices."""
-    return sorted((Path(__file__).parent / "synthetic_speech").glob("*.flac"))
+    return sorted(BUNDLED_FOLDER.glob("*.flac"))
 
 
 def join_speech(files: Sequence[Path], first: int, samples: int, sample_rate: int) -> Real:

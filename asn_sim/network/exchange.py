@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from asn_sim.dsp.arrays import Complex
 from asn_sim.dsp.sketch import Sketch
 from asn_sim.network.fusion_center import FusionCenter, Memo
+from asn_sim.network.node import Reply
 from asn_sim.network.programs import Program
 from asn_sim.network.settings import Content, Direction, Step
 from asn_sim.network.transport.links import Links, Stream
@@ -55,7 +56,6 @@ class Exchange:
         self.warnings: list[str] = []
         self.traffic: Counter[Item] = Counter()
         self.link_seconds = 0.0  # simulated
-        self.reused_seconds = 0.0  # of computing that an earlier trial did for this one
         self._links, self._nodes = Links(self.deployment), self.deployment.nodes
         self._aligned: Aligned | None = None
         self._paid: set[Hashable] = set()  # answers and shared work, which cost nothing again
@@ -106,7 +106,7 @@ class Exchange:
         request = encode(["statistic", self.reference, *map(encode, arguments)])
         heard = self._send(("share", None, "broadcast", "statistic"), request, nodes)
         asked = [(node, heard[node]) for node in heard if not self._links.is_silent(node, "share")]
-        for (node, _), reply in zip(asked, self.center.call(asked, program), strict=True):
+        for (node, _), reply in zip(asked, self._call(asked, program), strict=True):
             if reply.fault is not None:
                 self._end_round("share")
                 raise NodeFault(reply.fault)
@@ -142,10 +142,10 @@ class Exchange:
         orders = [(self._nodes[m], encode(["audio", m, b[0], b[-1]])) for m, b in lacking.items()]
         self._order(step, orders)
 
-        def receive(indices: list[int]) -> Iterable[Stream]:
-            asked = [(self._nodes[m], encode(["audio", m])) for m in indices]
-            blocks = (reply.blocks for reply in self.center.call(asked, None))
-            return map(self._links.stream, blocks, indices)
+        def receive(indices: list[int]) -> list[Stream]:
+            with self.center.watch.counting(False):
+                replies = self._call([(self._nodes[m], encode(["audio", m])) for m in indices])
+                return list(map(self._links.stream, (each.blocks for each in replies), indices))
 
         received = self.shared(self.center.streams, list(wanted), receive)
         streams = dict(zip(wanted, received, strict=True))
@@ -162,10 +162,10 @@ class Exchange:
     ) -> list[Value]:
         """Work that a scene's trials share. Each is billed its seconds once, whoever did it."""
         reused = {key for key in keys if key in memo}
-        found = memo.get(keys, compute)
+        found = memo.get(keys, compute, self.center.watch)
         for key, (_, seconds) in zip(keys, found, strict=True):
             if key in reused and (memo, key) not in self._paid:
-                self.reused_seconds += seconds
+                self.center.watch.add(seconds)
             self._paid.add((memo, key))
         return [value for value, _ in found]
 
@@ -202,9 +202,13 @@ class Exchange:
 
     def _replies(self, memo: Memo, asked: list[Request]) -> list[bytes]:
         """What the nodes would send back. It has yet to cross the link."""
-        return self.shared(
-            memo, asked, lambda new: (reply.blocks[0] for reply in self.center.call(new, None))
-        )
+        return self.shared(memo, asked, lambda new: [each.blocks[0] for each in self._call(new)])
+
+    def _call(self, asked: list[Request], program: Program | None = None) -> list[Reply]:
+        with self.center.watch.counting(False):
+            replies = self.center.call(asked, program)
+        self.center.watch.add(sum(reply.seconds for reply in replies))
+        return replies
 
     def _receive(self, step: Step, node: str, reply: bytes, content: Content) -> Any:
         """A node's reply, decoded, or None if it never arrived."""

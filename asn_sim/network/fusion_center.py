@@ -1,6 +1,5 @@
 """The fusion center between trials: its way to the nodes, and the work that trials share."""
 
-import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ from asn_sim.dsp.fast.sparsity import compile_kernels
 from asn_sim.network.node import Node, Reply
 from asn_sim.network.programs import Program
 from asn_sim.network.settings import Deployment
+from asn_sim.network.stopwatch import Stopwatch
 
 KEPT_COMPUTATIONS = 32
 KEPT_OUTPUT_BYTES = 256 << 20
@@ -31,13 +31,14 @@ class Memo:
         return key in self._entries
 
     def get(
-        self, keys: list[Any], compute: Callable[[list[Any]], Iterable[Any]]
+        self, keys: list[Any], compute: Callable[[list[Any]], Iterable[Any]], watch: Stopwatch
     ) -> list[tuple[Any, float]]:
         """`compute` gets the keys that are missing. It must not use a memo itself."""
         if missing := [key for key in dict.fromkeys(keys) if key not in self]:
-            started = time.perf_counter()
-            values = list(compute(missing))
-            seconds = (time.perf_counter() - started) / len(missing)
+            started = watch.read()
+            with watch.counting(True):
+                values = list(compute(missing))
+            seconds = (watch.read() - started) / len(missing)
             self._entries.update(zip(missing, ((value, seconds) for value in values), strict=True))
         for key in keys:
             self._entries.move_to_end(key)
@@ -52,6 +53,7 @@ class FusionCenter:
 
     def __init__(self, deployment: Deployment, call: Call, expendable: bool) -> None:
         self.deployment, self.call, self.expendable = deployment, call, expendable
+        self.watch = Stopwatch()
         count = len(deployment.microphones)
         self.replies, self.streams, self.costs = Memo(), Memo(), Memo()
         self.sketches, self.signals = Memo(4 * count), Memo(2 * count)

@@ -1,5 +1,6 @@
 """A node: it holds its own microphones' audio, and answers requests."""
 
+import time
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,7 @@ class Reply:
     blocks: list[bytes]
     fault: str | None = None
     warnings: tuple[str, ...] = ()
+    seconds: float = 0.0  # that a real node would compute for it
 
 
 class Node:
@@ -34,13 +36,12 @@ class Node:
 
     def __init__(self, name: str, recordings: dict[int, Real], deployment: Deployment) -> None:
         self._recordings, self._deployment = recordings, deployment
-        self._codec = deployment.link(name).codec
+        self._link = deployment.link(name)
         self._alignment = deployment.processing.alignment
         self._delays: dict[tuple[int, int], int] = {}  # by reference and microphone
 
     def answer(self, request: bytes, program: Program | None = None) -> Reply:
         verb, *arguments = decode(request)
-        rate = self._deployment.sample_rate
         match verb:
             case "excerpt":
                 return Reply([encode(self._excerpt(*arguments))])
@@ -49,9 +50,9 @@ class Node:
             case "statistic" if program is not None:
                 return self._statistic(program, *arguments)
             case "sketch":
-                return Reply([encode(self._sketch(*arguments))])
+                return self._sketch(*arguments)
             case "audio":
-                return Reply(encode_audio(self._recordings[arguments[0]], self._codec, rate))
+                return self._audio(*arguments)
             case "chosen":
                 return Reply([encode(True)])
         raise ValueError(f"a node cannot answer {verb!r}")
@@ -76,13 +77,20 @@ class Node:
             answers.append([delay, np.float32(level if level > SILENCE else 0)])
         return answers
 
-    def _sketch(self, reference: int, index: int, bins: list[int], start: int, stop: int) -> Any:
-        audio = self._recordings[index].astype(np.float64)
+    def _sketch(self, reference: int, index: int, bins: list[int], start: int, stop: int) -> Reply:
+        started, audio = time.perf_counter(), self._recordings[index].astype(np.float64)
         spectra = self._alignment.spectra(audio, self._delays[reference, index])
-        return Sketch(self._alignment.stft, tuple(bins), range(start, stop)).cut(spectra)
+        sketch = Sketch(self._alignment.stft, tuple(bins), range(start, stop)).cut(spectra)
+        seconds = time.perf_counter() - started
+        return Reply([encode(sketch)], seconds=seconds)
+
+    def _audio(self, index: int) -> Reply:
+        audio, link = self._recordings[index], self._link
+        blocks = encode_audio(audio, link.codec, self._deployment.sample_rate, link.opus_kbps)
+        return Reply(blocks)
 
     def _statistic(self, program: Program, reference: int, given: bytes, data: bytes) -> Reply:
-        results = []
+        results, seconds = [], 0.0
         with importable(program.code.source), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
@@ -91,14 +99,18 @@ class Node:
                     function = unpack_program(program, decode(data))
                     advance = self._alignment.advance(self._delays[reference, index])
                     aligned = shift(audio.astype(np.float64), advance)
-                    result = function(aligned, self._deployment.sample_rate, *decode(given))
+                    arguments, started = decode(given), time.perf_counter()
+                    result = function(aligned, self._deployment.sample_rate, *arguments)
+                    seconds += time.perf_counter() - started
                     results.append(np.asarray(result))
                     if results[-1].dtype.kind not in "biufc":
                         raise TypeError(f"a statistic must be numbers, not {result!r:.60}")
                     _check_range(results[-1])
             except (Exception, SystemExit) as error:
                 return Reply([], fault=describe_fault(error, program.code.files))
-        return Reply([encode(results)], warnings=tuple(str(each.message) for each in caught))
+        return Reply(
+            [encode(results)], warnings=tuple(str(each.message) for each in caught), seconds=seconds
+        )
 
 
 def _check_range(result: Real) -> None:

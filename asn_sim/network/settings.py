@@ -27,6 +27,7 @@ class Link:
     burst: float | None = None  # None: each packet is lost by itself
     retries: int = 0
     fails_at: Step | None = None
+    opus_kbps: float | None = None  # None: the encoder's own choice
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ def signals_from_audio(
     streams = exchange.audio(wanted, step)
 
     def decoded(index: int) -> tuple[Real, Mask]:
-        return _decode(deployment, index, streams[index], wanted[index])
+        with exchange.center.watch.counting(False):
+            return _decode(deployment, index, streams[index], wanted[index])
 
     def process(index: int) -> Signal:
         (audio, lost), delay, drift = decoded(index), aligned.delays[index], None
@@ -60,8 +61,8 @@ def spectra_from_sketches(
     sketches = dict(zip(needed, exchange.sketches(needed, sketch), strict=True))
     frequencies = sketch.stft.frequencies(deployment.sample_rate)[list(sketch.bins)]
     hop, bound = sketch.stft.hop / deployment.sample_rate, deployment.processing.drift_bound_ppm
-    for index in needed:
-        if _drifts(exchange, index):
+    for index in (each for each in needed if _drifts(exchange, each)):
+        with exchange.center.watch.counting(True):
             reference, own = sketches[exchange.reference], sketches[index]
             drift = drift_of_spectra(reference, own, frequencies, hop, bound)
             sketches[index] = own * phase_ramp(frequencies, np.arange(own.shape[1]) * hop, drift)

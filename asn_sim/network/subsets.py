@@ -39,11 +39,11 @@ def dereverberate(exchange: Exchange, subset: Indices, signals: dict[int, Signal
     settings, k = deployment.processing.wpe, subset.shape[1]
 
     def compute(_: object) -> list[Output]:
-        spectra, usable, rows = _stack(deployment, signals, exchange.reference)
+        spectra, usable = _gathered(deployment, signals, subset)
         # The first run of each size is done in full, to know what to bill the others.
         fit = _searched(center, subset) if k in center.run_seconds else None
         started = time.perf_counter()
-        result = run_wpe(take_subset(spectra, rows[subset]), settings, usable, fit)
+        result = run_wpe(spectra, settings, usable, fit)
         seconds = time.perf_counter() - started
         center.run_seconds.setdefault(k, seconds)
         saved = 0.0 if fit is None else center.run_seconds[k] - seconds
@@ -53,7 +53,7 @@ def dereverberate(exchange: Exchange, subset: Indices, signals: dict[int, Signal
         return [Output(audio, result.costs, warnings, saved)]
 
     (output,) = exchange.shared(center.outputs, [_key(subset)], compute)
-    exchange.reused_seconds += output.saved_seconds
+    center.watch.add(output.saved_seconds)
     return output
 
 
@@ -62,25 +62,41 @@ def costs(exchange: Exchange, subsets: list[Indices]) -> Real:
     center, deployment = exchange.center, exchange.deployment
     by_key = {_key(subset): subset for subset in subsets}
     signals = receive(exchange, list(by_key.values()), "share")
-    company = _company(deployment, signals)
+    settings, gapped = deployment.processing.wpe, _gapped(deployment, signals)
 
-    def compute(keys: list[tuple[bytes, object]]) -> list[Real]:
-        spectra, usable, rows = _stack(deployment, signals, exchange.reference)
-        missing = [by_key[key] for key, _ in keys]
-        keeps = company is None and _reserve_filters(center, missing)
-        chosen = [renumbered(subset, rows) for subset in missing]
-        fits = run_subsets(spectra, chosen, deployment.processing.wpe, usable, keeps)
-        if keeps:
-            center.fits.update(zip((tuple(each[0]) for each in missing), fits, strict=True))
-        return [fit.costs for fit in fits]
+    def compute(keys: list[bytes]) -> list[Real]:
+        # Gaps are bridged from a subset's own microphones, so such a subset shares no work.
+        whole = [key for key in keys if gapped.isdisjoint(_distinct_rows(by_key[key]).flat)]
+        fits = dict(
+            zip(whole, _search(center, signals, [by_key[key] for key in whole]), strict=True)
+        )
+        found = []
+        for key in keys:
+            if key in fits:
+                found.append(fits[key].costs)
+            else:
+                spectra, usable = _gathered(deployment, signals, by_key[key])
+                found.append(run_wpe(spectra, settings, usable).costs)
+        return found
 
-    keys = [(_key(subset), company) for subset in subsets]
-    return np.array(exchange.shared(center.costs, keys, compute))
+    return np.array(exchange.shared(center.costs, [_key(each) for each in subsets], compute))
 
 
 def renumbered(subset: Indices, rows: Indices) -> Indices:
     """rows[subset], without a copy for every bin where they all have the same microphones."""
     return np.broadcast_to(rows[_distinct_rows(subset)], subset.shape)
+
+
+def _search(center: FusionCenter, signals: dict[int, Signal], subsets: list[Indices]) -> list[Fit]:
+    """WPE on subsets without gaps, side by side."""
+    if not subsets:
+        return []
+    (spectra, rows), keeps = _stack(signals), _reserve_filters(center, subsets)
+    chosen = [renumbered(subset, rows) for subset in subsets]
+    fits = run_subsets(spectra, chosen, center.deployment.processing.wpe, None, keeps)
+    if keeps:
+        center.fits.update(zip((tuple(each[0]) for each in subsets), fits, strict=True))
+    return fits
 
 
 def _reserve_filters(center: FusionCenter, subsets: list[Indices]) -> bool:
@@ -103,23 +119,38 @@ def _searched(center: FusionCenter, subset: Indices) -> Fit | None:
     return Fit(*map(np.array, zip(*by_bin, strict=True)))
 
 
-def _company(deployment: Deployment, signals: dict[int, Signal]) -> tuple[int, ...] | None:
-    """The microphones that bridge each other's gaps, where there are any."""
-    skipping = deployment.processing.skip_gaps and any(s.gaps.any() for s in signals.values())
-    return tuple(signals) if skipping else None
+def _gathered(
+    deployment: Deployment, signals: dict[int, Signal], subset: Indices
+) -> tuple[Complex, Mask | None]:
+    """The subset's (frequency, k, frame), and the frames that WPE may learn from.
+
+    A bin's gaps are bridged from that bin's microphones alone. So it has the same cost in a search
+    as in the trial that chooses it.
+    """
+    used = {index: signals[index] for index in np.unique(subset).tolist()}
+    (stacked, rows), gapped = _stack(used), _gapped(deployment, used)
+    spectra = take_subset(stacked, rows[subset])
+    if not gapped:
+        return spectra, None
+    for row in np.unique(subset, axis=0):
+        if not gapped.isdisjoint(row):
+            own, bins = np.sort(row), (subset == row).all(axis=1)
+            filled = bridged(stacked[:, rows[own]], [used[m].gaps for m in own], deployment.stft)
+            spectra[bins] = filled[bins][:, np.searchsorted(own, row)]
+    return spectra, ~deployment.stft.touching(used[subset[0, 0]].gaps)
 
 
-def _stack(
-    deployment: Deployment, signals: dict[int, Signal], reference: int
-) -> tuple[Complex, Mask | None, Indices]:
-    """The spectra, the frames that WPE may learn from, and each microphone's row."""
-    rows = np.zeros(len(deployment.microphones), np.intp)
+def _gapped(deployment: Deployment, signals: dict[int, Signal]) -> set[int]:
+    """The microphones with gaps that are to be bridged."""
+    skipping = deployment.processing.skip_gaps
+    return {index for index, signal in signals.items() if skipping and signal.gaps.any()}
+
+
+def _stack(signals: dict[int, Signal]) -> tuple[Complex, Indices]:
+    """The spectra, and each microphone's row in them."""
+    rows = np.zeros(max(signals) + 1, np.intp)
     rows[list(signals)] = np.arange(len(signals))
-    spectra = np.stack([signal.spectra for signal in signals.values()], axis=1)
-    if _company(deployment, signals) is None:
-        return spectra, None, rows
-    stft, gaps = deployment.stft, [each.gaps for each in signals.values()]
-    return bridged(spectra, gaps, stft), ~stft.touching(signals[reference].gaps), rows
+    return np.stack([signal.spectra for signal in signals.values()], axis=1), rows
 
 
 def _distinct_rows(subset: Indices) -> Indices:

@@ -61,10 +61,10 @@ class NetworkView:
         return np.array([delays[index] for index in self._alive]) / self.sample_rate
 
     def statistic(self, function: Callable[..., ArrayLike], given: Any = None) -> Real:
-        # Only a strategy's own code is loaded so that the arrays in its modules are seen.
-        with users_modules_by_value() if self._code == Code() else nullcontext():
-            program, data = pack_program(function, self._code)
         with self._asking() as exchange:
+            # Only a strategy's own code is loaded so that the arrays in its modules are seen.
+            with users_modules_by_value() if self._code == Code() else nullcontext():
+                program, data = pack_program(function, self._code)
             results = exchange.statistic(program, [[] if given is None else [given], data])
         if len(shapes := {np.shape(result) for result in results}) > 1:
             raise ValueError(f"a statistic must have one shape, not {sorted(shapes)}")
@@ -81,7 +81,7 @@ class NetworkView:
             if len(set(sketch.bins)) < sketch.stft.bins:
                 return np.stack(spectra_from_sketches(exchange, chosen, sketch), axis=1)
             whole = signals_from_audio(exchange, chosen, sketch.frames, "share")
-        return np.stack([signal.spectra[list(sketch.bins)] for signal in whole], axis=1)
+            return np.stack([signal.spectra[list(sketch.bins)] for signal in whole], axis=1)
 
     def costs(self, subsets: Iterable[ArrayLike]) -> Real:
         checked, bins = [], self._deployment.stft.bins
@@ -105,22 +105,23 @@ class NetworkView:
         return Sketch(stft, choose_bins(bins, stft.frequencies(self.sample_rate)), frames)
 
     def once(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        key = self._code.digest, fingerprint((function, arguments))
         with self._asking() as exchange:
+            key = self._code.digest, fingerprint((function, arguments))
             self._sharing = True
             try:
                 memo = exchange.center.computed
                 (result,) = exchange.shared(memo, [key], lambda _: [function(*arguments)])
             finally:
                 self._sharing = False
-        return copy.deepcopy(result)
+            return copy.deepcopy(result)
 
     @contextmanager
     def _asking(self) -> Iterator[Exchange]:
         if self._sharing:  # only the first trial would pay
             raise RuntimeError("a function in `once` cannot ask the network; pass it the answers")
         try:
-            yield self._exchange
+            with self._exchange.center.watch.counting(False):
+                yield self._exchange
         except NodesLost as lost:
             if self._recover is None:
                 raise

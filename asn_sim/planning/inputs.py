@@ -46,16 +46,14 @@ class Inputs:
         self.notes: list[str] = []
         self._known: dict[Hashable, Any] = {}
 
-    def audio(
-        self, patterns: tuple[str, ...], turn: int, seconds: float, further: float
-    ) -> tuple[InputFile, ...]:
-        """The files that fill so many seconds, from file `turn` of the sorted ones on.
+    def audio_files(self, patterns: tuple[str, ...]) -> list[Path]:
+        """Those that the patterns mean, sorted."""
+        return self.once(patterns, lambda: _sorted_files(patterns))
 
-        `further` moves that start on by a share of all the files.
-        """
-        files = self._once(patterns, lambda: _sorted_files(patterns))
-        first = (turn + int(further * len(files))) % len(files)
-        return self._once((patterns, first, seconds), lambda: self._fill(files, first, seconds))
+    def clip(self, path: Path) -> tuple[InputFile, float, float]:
+        """An audio file, the second at which its sound starts, and its length in seconds."""
+        onset, seconds = self.once(path, partial(self._onset_and_length, path))
+        return self.hashed(path), onset, seconds
 
     def responses(
         self, path: Path, sample_rate: int | None, variable: str | None, measurement: int | None
@@ -67,7 +65,7 @@ class Inputs:
             channels, rate = measured.channels, measured.sample_rate
             receivers, source = measured.receivers, measured.source
             found = ResponseFile(
-                file=self._hashed(path),
+                file=self.hashed(path),
                 sample_rate=rate,
                 seconds=channels.shape[1] / rate,
                 t60=median_t60(channels, rate),
@@ -78,29 +76,7 @@ class Inputs:
             self.response_files.append(found)
             return found
 
-        return self._once((path, sample_rate, variable, measurement), read)
-
-    def _fill(self, files: list[Path], first: int, seconds: float) -> tuple[InputFile, ...]:
-        used: list[InputFile] = []
-        problems: list[str] = []
-        filled = 0.0
-        for path in [*files[first:], *files[:first]]:
-            if filled >= seconds + 0.01:  # resampling may round each file down
-                break
-            try:
-                onset, length = self._once(path, partial(self._onset_and_length, path))
-                if not used and onset >= seconds:
-                    raise InputError(
-                        f"{path} is silent for its first {onset:.3g} s, and only {seconds:g} s "
-                        "are used; trim its start, or raise speech.seconds"
-                    )
-                filled += length
-                used.append(self._hashed(path))
-            except InputError as error:
-                problems += error.problems
-        if problems:
-            raise InputError(*problems)
-        return tuple(used)
+        return self.once((path, sample_rate, variable, measurement), read)
 
     def _onset_and_length(self, path: Path) -> tuple[float, float]:
         """In seconds. The file is read in pieces, which finds NaN and a cut-off end."""
@@ -116,12 +92,12 @@ class Inputs:
                 raise InputError(f"{path} is silent; a scene needs some seconds of sound from it")
             return onset, file.frames / file.samplerate
 
-    def _hashed(self, path: Path) -> InputFile:
+    def hashed(self, path: Path) -> InputFile:
         if path not in self.hashes:
             self.hashes[path] = InputFile.of(path).sha256
         return InputFile(path, self.hashes[path])
 
-    def _once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         if key not in self._known:
             try:
                 self._known[key] = compute()

@@ -89,12 +89,16 @@ def _too_many_subsets(entry: Entry, k: int | None, subsets: float) -> str:
 
 
 def fits_memory(
-    scene: SceneSettings, trials: Sequence[PlannedTrial], memory_bytes: float, problems: Problems
+    scene: SceneSettings,
+    trials: Sequence[PlannedTrial],
+    memory_bytes: float,
+    scenario: schema.Scenario,
+    problems: Problems,
 ) -> bool:
     needed = scene_bytes(scene, trials)
     if needed > memory_bytes:
         problems.obstacle(
-            ("speech", "seconds"),
+            scenario.speech.length_key,
             f"a scene needs about {needed / 1e9:.1f} GB of memory, and there are "
             f"{memory_bytes / 1e9:.1f} GB; use less speech or fewer microphones, "
             "or select on a sketch",

@@ -4,12 +4,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from asn_sim.acoustics.setting import SceneSettings
+from asn_sim.acoustics.speech import BUNDLED_FOLDER
 from asn_sim.network.settings import Processing
 from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.settled import SettledScenario
 from asn_sim.scenario import schema
 from asn_sim.scenario.loading import LoadedScenario
 from asn_sim.scenario.sweep import Combination, is_strategy_key
+from asn_sim.scenario.values import rebased
 from asn_sim.seeds import digest
 from asn_sim.trial.planned import PlannedTrial
 from asn_sim.trial.rows import Row
@@ -20,15 +22,13 @@ class Heading:
     """The part of a row that the scenario gives. Two labels may head the same trial."""
 
     trial: str
-    scene: SceneSettings
+    scene: dict[str, Any]  # from `scene` to `speech_files`
     swept: dict[str, Any]
     strategy: dict[str, Any]  # from `strategy` to `draw`
     k: int | None
 
     def labels(self) -> Row:
-        scene = self.scene
-        place = {"scene": scene.digest, "source": scene.talker.name, "repeat": scene.repeat}
-        return {"trial": self.trial, **place, **self.swept, **self.strategy, "k": self.k}
+        return {"trial": self.trial, **self.scene, **self.swept, **self.strategy, "k": self.k}
 
 
 @dataclass
@@ -77,11 +77,11 @@ class Plan:
         labelled = [(trial, swept, trial.entry.labels()) for trial, swept in trials]
         for settings in scenes:
             scene = self.scenes.setdefault(settings.digest, PlannedScene(settings, combination))
-            own = []
+            own, place = [], self.labels_of(settings)
             for trial, swept, labels in labelled:
                 name = digest(settings.digest, trial.digest)
                 own.append(replace(trial, digest=name))
-                heading = Heading(name, scene.settings, swept, labels, trial.k)
+                heading = Heading(name, place, swept, labels, trial.k)
                 # Two spellings of one swept value must not count twice.
                 if heading not in scene.headings.setdefault(name, []):
                     scene.headings[name].append(heading)
@@ -89,6 +89,15 @@ class Plan:
             # A search goes first, since the filters that it solves serve the trials after it.
             for trial in sorted(own, key=lambda t: self.roles.get(t.entry.label) != "optimum"):
                 scene.trials.setdefault(trial.digest, trial)
+
+    def labels_of(self, scene: SceneSettings) -> dict[str, Any]:
+        """Its part of a row. Files go by their path from the scenario, and bundled ones by name."""
+        paths, folder = (file.path for file in scene.talker.files), self.source.origin.folder
+        files = [
+            path.name if path.parent == BUNDLED_FOLDER else rebased(path, folder) for path in paths
+        ]
+        place = {"scene": scene.digest, "source": scene.talker.name, "repeat": scene.repeat}
+        return place | {"speech_files": files}
 
     def _find_twins(self, scenes: list[SceneSettings], processing: Processing) -> None:
         """Once the speech files have gone round, a repeat in which nothing is drawn is a copy."""

@@ -1,5 +1,6 @@
 """Turns a scenario into a plan, or into every problem that it has."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from asn_sim.planning.plan import Plan
 from asn_sim.planning.processing import plan_processing
 from asn_sim.planning.scenes import plan_scenes
 from asn_sim.planning.settled import SettledScenario, owner_of
+from asn_sim.planning.speech import sharing_note
 from asn_sim.plugins.catalogue import Catalogue, find_strategies
 from asn_sim.plugins.entry import Entry
 from asn_sim.plugins.interface import Strategy
@@ -95,6 +97,8 @@ class Planner:
                 f"{len(plan.twins):,} scenes repeat an earlier one exactly, so intervals count "
                 "them with it; give more speech files, noise or a random layout"
             )
+        scenes = (scene.settings for scene in plan.scenes.values())
+        plan.notes += filter(None, [sharing_note(scenes, plan.random_layout)])
         return plan
 
     def _add(self, combination: Combination, problems: Problems) -> None:
@@ -112,7 +116,9 @@ class Planner:
         scenes, nodes, microphones = plan_scenes(
             scenario, plan.inputs, self._memory_bytes, problems
         )
-        processing = plan_processing(scenario, nodes, problems)
+        unknown = math.inf if scenario.speech.utterances else scenario.speech.seconds
+        seconds = min((each.samples / each.sample_rate for each in scenes), default=unknown)
+        processing = plan_processing(scenario, nodes, seconds, problems)
         blocked = bool(problems)  # a k that cannot run leaves the others to do so
         sizes = subset_sizes(scenario, microphones, problems)
         loads = [workloads(each, entry, sizes, microphones, problems) for each, entry, _ in setups]
@@ -135,7 +141,10 @@ class Planner:
                 ]
         if blocked or not trials:
             return
-        if fits_memory(scenes[0], [trial for trial, _ in trials], self._memory_bytes, problems):
+        longest = max(scenes, key=lambda scene: scene.samples)
+        if fits_memory(
+            longest, [trial for trial, _ in trials], self._memory_bytes, scenario, problems
+        ):
             first = {entry.label: entry for entry in reversed(entries)}
             plan.settled.settle(scenario, [first[e.known_as] for e in scenario.strategies], sizes)
             plan.random_layout |= is_random(scenario.nodes) or is_random(scenario.sources)

@@ -14,12 +14,13 @@ from asn_sim.scenario.problems import Problems
 
 MOST_DRIFT_PPM = 1000
 MOST_GAIN_DB = 200
-_LINK_KEYS = ("codec", "bandwidth_kbps", "latency", "packet_loss", "burst", "retries")
+_LINK_KEYS = ("codec", "opus_kbps", "bandwidth_kbps", "latency", "packet_loss", "burst", "retries")
 
 
 def plan_processing(
-    scenario: schema.Scenario, nodes: list[Placed], problems: Problems
+    scenario: schema.Scenario, nodes: list[Placed], seconds: float, problems: Problems
 ) -> Processing:
+    """`seconds` is the length of the shortest scene."""
     stft, wpe, network = scenario.stft, scenario.wpe, scenario.network
     if stft.frame % 2 or stft.hop > stft.frame // 2:
         message = (
@@ -27,18 +28,18 @@ def plan_processing(
         )
         problems.obstacle(("stft",), message)
     needed = (2 * wpe.taps + wpe.delay) * stft.hop / scenario.sample_rate
-    if scenario.speech.seconds < needed:
+    if seconds < needed:
         problems.obstacle(
-            ("speech", "seconds"),
-            f"{scenario.speech.seconds:g} s is too little for a filter of {wpe.taps} taps; "
+            scenario.speech.length_key,
+            f"{seconds:.3g} s is too little for a filter of {wpe.taps} taps; "
             f"at least {needed:.3g} s are needed",
         )
-    offsets = _spread(scenario, nodes, "start_offset", scenario.speech.seconds / 2, problems)
+    offsets = _spread(scenario, nodes, "start_offset", seconds / 2, problems)
     drifts = _spread(scenario, nodes, "clock_drift_ppm", MOST_DRIFT_PPM, problems)
     _spread(scenario, nodes, "gain_db", MOST_GAIN_DB, problems)
-    if network.synchronize and offsets and scenario.speech.seconds < 2 * offsets + 1:
+    if network.synchronize and offsets and seconds < 2 * offsets + 1:
         problems.obstacle(
-            ("speech", "seconds"),
+            scenario.speech.length_key,
             f"starts may differ by {offsets:g} s, so synchronising needs {2 * offsets + 1:g} s",
         )
     failures = _failures(scenario, nodes, problems)

@@ -10,8 +10,8 @@ from asn_sim.acoustics.setting import Emitter, InputFile, Microphone, SceneSetti
 from asn_sim.planning.emitters import check_heard, check_inside, measured_channels
 from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.microphones import Mounted, mount
+from asn_sim.planning.speech import interferer_files, talker_files
 from asn_sim.scenario import schema
-from asn_sim.scenario.keys import Key
 from asn_sim.scenario.layouts import count_points, is_random, place, room_of
 from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.problems import Problems
@@ -68,14 +68,14 @@ class _ScenePlanner:
         self._check_distinct(sources)
         scenes = []
         for index, source in enumerate(sources):
-            files = self._audio(("speech", "files"), scenario.speech.files, index + repeat)
+            files, samples = self._speech(repeat * len(sources) + index, index + repeat)
             talker, microphones = self._emitter(source, files, mounted, placed)
-            interferers = tuple(self._interferers(talker, index + repeat, mounted, placed))
+            interferers = tuple(self._interferers(talker, index + repeat, samples, mounted, placed))
             scene = SceneSettings(
                 seed=scenario.seed,
                 repeat=repeat,
                 sample_rate=scenario.sample_rate,
-                samples=round(scenario.speech.seconds * scenario.sample_rate),
+                samples=samples,
                 room=self.room,
                 microphones=microphones,
                 talker=talker,
@@ -89,16 +89,23 @@ class _ScenePlanner:
         return scenes
 
     def _interferers(
-        self, talker: Emitter, turn: int, mounted: list[Mounted], placed: bool
+        self, talker: Emitter, turn: int, samples: int, mounted: list[Mounted], placed: bool
     ) -> Iterator[Emitter]:
         """They start evenly spread over their files, in case those are the talker's too."""
         entries, playing = self.scenario.noise.sources, {file.sha256 for file in talker.files[:1]}
+        shuffled, seconds = (
+            self.scenario.speech.order == "shuffled",
+            samples / self.scenario.sample_rate,
+        )
+        avoided = {file.path for file in talker.files if shuffled}
         for index, entry in enumerate(entries):
             key = ("noise", "sources", index)
             source = Placed(entry.name or f"noise{index + 1}", entry.position, key, "", entry)
-            files = self._audio(
-                (*key, "files"), entry.files, turn, (index + 1) / (len(entries) + 1)
-            )
+            files: tuple[InputFile, ...] = ()
+            with self.problems.at((*key, "files")):
+                further = (index + 1) / (len(entries) + 1)
+                files = interferer_files(entry.files, turn, further, seconds, avoided, self.inputs)
+            avoided |= {file.path for file in files if shuffled}
             if files and files[0].sha256 in playing:
                 self.inputs.notes.append(f"{source.name} plays the same audio as another source")
             playing |= {file.sha256 for file in files[:1]}
@@ -112,12 +119,23 @@ class _ScenePlanner:
             self.problems.error((*node.key, "microphones"), "a simulated room needs their offsets")
         return check_inside(self.room, microphone.name, microphone.position, node, self.problems)
 
-    def _audio(
-        self, key: Key, patterns: tuple[str, ...], turn: int, further: float = 0
-    ) -> tuple[InputFile, ...]:
-        with self.problems.at(key):
-            return self.inputs.audio(patterns, turn, self.scenario.speech.seconds, further)
-        return ()
+    def _speech(self, number: int, turn: int) -> tuple[tuple[InputFile, ...], int]:
+        """The talker's files, and the scene's length in samples."""
+        speech, rate = self.scenario.speech, self.scenario.sample_rate
+        with self.problems.at(("speech", "files")):
+            files, lengths = talker_files(speech, self.scenario.seed, number, turn, self.inputs)
+            if speech.utterances:
+                if sum(lengths) > schema.MOST_SECONDS:
+                    message = f"they last {sum(lengths):.0f} s, and a scene may last an hour"
+                    self.problems.obstacle(("speech", "utterances"), message)
+                return files, sum(int(length * rate + 1e-6) for length in lengths)
+            if sum(lengths) < speech.seconds - 0.01:
+                self.inputs.notes.append(
+                    f"the speech files last {sum(lengths):.3g} s in all, so they loop to fill "
+                    f"{speech.seconds:g} s; give more, or lower speech.seconds"
+                )
+            return files, round(speech.seconds * rate)
+        return (), round(speech.seconds * rate)
 
     def _emitter(
         self, source: Placed, files: tuple[InputFile, ...], mounted: list[Mounted], placed: bool

@@ -26,8 +26,10 @@ from asn_sim.scenario.values import (
 )
 
 MOST_MICROPHONES = 1024
+MOST_SECONDS = 3600
 
 Selection = Literal["broadband", "per_frequency"]
+Order = Literal["sorted", "shuffled"]
 Numerics = Literal["robust", "paper"]
 Metric = Literal["pesq", "estoi", "fwsegsnr", "cepstral_distance"]
 
@@ -111,6 +113,7 @@ Latency = Annotated[float, Field(ge=0, le=3600)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Burst = Annotated[float, Field(ge=1, le=1e6)]
 Bandwidth = Annotated[float, Field(ge=1e-3, le=1e12)]
+OpusRate = Annotated[float, Field(ge=6, le=256)]
 Retries = Annotated[int, Field(ge=0, le=1000), WHOLE]
 
 
@@ -131,6 +134,7 @@ class NodeEntry(Section):
     channel: Count | None = None
     """Its first channel in a file of many, counted from 1."""
     codec: CodecChoice | None = None
+    opus_kbps: OpusRate | None = None
     bandwidth_kbps: Bandwidth | None = None
     latency: Latency | None = None
     packet_loss: Share | None = None
@@ -200,7 +204,15 @@ class Layout(Section):
 class Speech(Section):
     files: Files = (BUNDLED,)
     """A path, folder, glob or list. `bundled` is asn-sim's synthetic speech."""
-    seconds: Annotated[float, Field(gt=0, le=3600)] = 8
+    seconds: Annotated[float, Field(gt=0, le=MOST_SECONDS)] = 8
+    order: Annotated[Order, choice(Order)] = "sorted"
+    """`shuffled` follows the seed, and uses no file twice until all are used."""
+    utterances: Count | None = None
+    """So many whole files, in place of `seconds`."""
+
+    @property
+    def length_key(self) -> tuple[str, str]:
+        return "speech", "utterances" if self.utterances else "seconds"
 
 
 class StrategyEntry(Section):
@@ -246,6 +258,8 @@ class FailureEntry(Section):
 
 class NetworkSection(Section):
     codec: CodecChoice = "pcm16"
+    opus_kbps: OpusRate | None = None
+    """The bit rate of `codec: opus`, without its headers. By default the encoder's own."""
     bandwidth_kbps: Bandwidth | None = None
     """Of each node's own link. By default it has no limit."""
     latency: Latency = 0

@@ -11,7 +11,7 @@ from scipy.io import wavfile
 from asn_sim.acoustics.scene import RenderedScene
 from asn_sim.errors import InputError, RunError
 from asn_sim.files import replacing, write_text
-from asn_sim.planning.plan import PlannedScene
+from asn_sim.planning.plan import Plan, PlannedScene
 from asn_sim.planning.planner import make_plan
 from asn_sim.resources import available_memory
 from asn_sim.scenario.loading import Given, Override
@@ -44,7 +44,7 @@ def export_scenes(
             note(each)
         store_settings(folder, plan)
         lines = {
-            name: stored | _labels(scene)
+            name: stored | _labels(plan, scene)
             for name, scene in plan.scenes.items()
             if (stored := _stored_line(folder.path, name))
         }
@@ -53,7 +53,7 @@ def export_scenes(
         progress(len(lines), len(plan.scenes))
         for scene in missing:
             try:
-                line = _labels(scene) | _write_signals(rendered(scene), folder.path)
+                line = _labels(plan, scene) | _write_signals(rendered(scene), folder.path)
             except InputError as error:
                 raise RunError(f"scene {scene.settings.digest} failed: {error}") from error
             write_text(folder.path / line["id"] / LINE, json.dumps(line) + "\n")
@@ -64,12 +64,13 @@ def export_scenes(
     return len(missing), len(plan.scenes)
 
 
-def _labels(scene: PlannedScene) -> dict[str, Any]:
+def _labels(plan: Plan, scene: PlannedScene) -> dict[str, Any]:
     settings, (values, varying) = scene.settings, scene.swept()
     return {
         "id": settings.digest,
         "source": settings.talker.name,
         "repeat": settings.repeat,
+        "speech_files": plan.labels_of(settings)["speech_files"],
         "swept": {key: value for key, value in values.items() if key not in varying},
         "sample_rate": settings.sample_rate,
         "samples": settings.samples,

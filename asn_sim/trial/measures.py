@@ -7,7 +7,7 @@ from asn_sim.network.exchange import Exchange
 from asn_sim.network.settings import STEPS
 from asn_sim.network.signals import Signal
 from asn_sim.network.subsets import Output
-from asn_sim.trial.rows import Row, Traffic, TrialDetails
+from asn_sim.trial.rows import Row, Traffic, TrialDetails, warnings_at
 
 MUCH_LOSS = 0.25  # some gaps are the rule on a lossy link, and so many are worth a word
 
@@ -26,7 +26,7 @@ def measured(
     row = {
         "k": subset.shape[1],
         "status": "ok",
-        "warnings": [*exchange.warnings, *losses, *output.warnings],
+        "warnings": [*warnings_at(subset.shape[1], exchange.warnings), *losses, *output.warnings],
         "selected": [names[index] for index in _most_used_first(subset)],
         "cost": float(output.costs.mean()),
         "bytes": exchange.traffic.total(),

@@ -1,5 +1,6 @@
 """What a trial leaves: its row, and the details that figures draw on."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -63,8 +64,14 @@ class Finished:
 
 
 def failed(trial: PlannedTrial, cause: str, warnings: Iterable[str] = ()) -> Finished:
-    outcome = {"status": "failed", "error": cause, "warnings": list(dict.fromkeys(warnings))}
+    outcome = {"status": "failed", "error": cause, "warnings": warnings_at(trial.k, warnings)}
     return Finished(trial.digest, {"k": trial.k} | outcome)
+
+
+def warnings_at(k: int | None, warnings: Iterable[str]) -> list[str]:
+    """One ranking may serve every k, so a warning that starts `at k = 3:` is for that k alone."""
+    addressed = {each: re.match(r"at k = (\d+):", each) for each in warnings}
+    return [each for each, found in addressed.items() if not found or int(found[1]) == k]
 
 
 def with_scene_keys(finished: Finished, scene: "SceneSettings", t60: float | None) -> Finished:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from asn_sim.acoustics.doubts import doubts
 from asn_sim.acoustics.scene import RenderedScene
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import Unscorable
@@ -12,8 +13,6 @@ from asn_sim.methods.metrics.scores import gain, score
 from asn_sim.network.settings import Processing
 from asn_sim.plugins.interface import Truth
 from asn_sim.trial.rows import Finished, Row, with_scene_keys
-
-T60_TOLERANCE = 0.05
 
 Scores = dict[str, float | Unscorable]
 
@@ -28,6 +27,7 @@ class Scorer:
         self, scene: RenderedScene, metrics: tuple[str, ...], scored: tuple[str, ...]
     ) -> None:
         self._scene, self._metrics, self._scored = scene, metrics, scored
+        self._doubts = doubts(scene)
         self._scores: dict[tuple[int, bytes], Scores] = {}
 
     def truths(self, processing: Processing) -> dict[int, Truth]:
@@ -48,7 +48,7 @@ class Scorer:
             reference = scene.settings.names.index(row["selected"][0])
             warnings = list(row["warnings"])
             row = row | self._metric_columns(reference, finished.audio, warnings)
-            row["warnings"] = list(dict.fromkeys([*warnings, *_t60_warnings(scene)]))
+            row["warnings"] = list(dict.fromkeys([*warnings, *self._doubts]))
         return with_scene_keys(replace(finished, measured=row), scene.settings, scene.responses.t60)
 
     def _metric_columns(self, reference: int, output: Real, warnings: list[str]) -> Row:
@@ -77,12 +77,3 @@ class Scorer:
                 except Unscorable as reason:
                     scores[metric] = reason.with_traceback(None)
         return self._scores.get(key, {})
-
-
-def _t60_warnings(scene: RenderedScene) -> list[str]:
-    room, measured = scene.settings.room, scene.responses.t60
-    if measured is None:
-        return ["t60_measured is null: the responses do not decay far enough to tell"]
-    if room is not None and room.t60 is not None and abs(measured / room.t60 - 1) > T60_TOLERANCE:
-        return [f"the room reached a T60 of {measured:.3g} s, not the {room.t60:g} s asked for"]
-    return []

@@ -1,6 +1,5 @@
 """Calls a strategy, and turns each way in which it can go wrong into a cause."""
 
-import time
 import warnings
 from typing import Any
 
@@ -32,7 +31,7 @@ def call_strategy(
     entry: Entry, k: int | None, exchange: Exchange, truths: Truths
 ) -> tuple[Indices, float]:
     """Its ranking of the live microphones, as indices into the deployment, and its seconds."""
-    code, alive = entry.code, np.array(exchange.alive)
+    code, alive, watch = entry.code, np.array(exchange.alive), exchange.center.watch
     try:
         with (
             time_limit(entry.most_seconds, exchange.center.expendable),
@@ -41,9 +40,10 @@ def call_strategy(
         ):
             warnings.simplefilter("always")
             arguments = _needs(entry, k, exchange, truths) | typed_options(strategy, entry.options)
-            started = time.perf_counter() + exchange.reused_seconds
-            returned = strategy(**arguments)
-            seconds = time.perf_counter() + exchange.reused_seconds - started
+            started = watch.read()
+            with watch.counting(True):
+                returned = strategy(**arguments)
+            seconds = watch.read() - started
         bins = exchange.deployment.stft.bins
         ranking = checked_ranking(returned, len(alive), bins, entry.per_frequency)
     except Overrun as error:

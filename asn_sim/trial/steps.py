@@ -4,7 +4,6 @@
 the backend `actors` is another process, and learns only what crosses the links.
 """
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -131,7 +130,14 @@ def _select(progress: Progress, trial: PlannedTrial) -> Indices:
 def _stream(exchange: Exchange, subset: Indices) -> dict[int, Signal]:
     """Step 4, stream: the chosen nodes confirm, and send the audio that the center lacks."""
     exchange.confirm(np.unique(subset).tolist())
-    return subsets.receive(exchange, [subset], "stream")
+    signals = subsets.receive(exchange, [subset], "stream")
+    if (reference := signals[exchange.reference]).lost_share and not reference.spectra.any():
+        deployment, index = exchange.deployment, exchange.reference
+        exchange.warnings.append(
+            f"the reference {deployment.microphones[index]} lost all its sound"
+        )
+        raise NodesLost([deployment.nodes[index]], "stream")
+    return signals
 
 
 def _dereverberate(
@@ -141,7 +147,7 @@ def _dereverberate(
     exchange = progress.exchange
     rows = np.column_stack([subset[:, 0], np.sort(subset[:, 1:], axis=1)])
     rows = np.broadcast_to(rows, (exchange.deployment.stft.bins, rows.shape[1]))
-    started = time.perf_counter() + exchange.reused_seconds
+    started = exchange.center.watch.read()
     try:
         output = subsets.dereverberate(exchange, rows, signals)
     except (FloatingPointError, MemoryError) as error:
@@ -150,7 +156,7 @@ def _dereverberate(
         "link_seconds_to_selection": progress.link_seconds_to_selection,
         "link_seconds_to_output": exchange.link_seconds,
         "select_seconds": progress.select_seconds,
-        "wpe_seconds": time.perf_counter() + exchange.reused_seconds - started,
+        "wpe_seconds": exchange.center.watch.read() - started,
     }
     row, details = measured(exchange, subset, signals, output, trial.entry.per_frequency)
     return Finished(trial.digest, row | timings, details, output.audio)

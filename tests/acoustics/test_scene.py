@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 import soundfile
 
+import asn_sim
 from asn_sim.acoustics.emissions import read_emissions
+from asn_sim.acoustics.rooms import simulation
 from asn_sim.acoustics.scene import render
 from tests import tiny
 
@@ -43,3 +45,21 @@ def test_each_noise_has_its_snr_at_the_reference(tmp_path, noise):
     speech = quiet.recordings[0] * np.linalg.norm(noisy.speech) / np.linalg.norm(quiet.speech)
     snr = 10 * np.log10(np.sum(speech**2) / np.sum((noisy.recordings[0] - speech) ** 2))
     assert snr == pytest.approx(12, abs=0.01)
+
+
+def test_an_interferer_meets_the_walls_that_were_tuned_for_the_talker(monkeypatch):
+    made, simulate = [], simulation.simulate
+    monkeypatch.setattr(
+        simulation, "simulate", lambda *a: made.append((a, simulate(*a))) or made[-1][1]
+    )
+    keys = tiny.keys(
+        room={"size": [12, 2.5, 2.4], "t60": 0.25},
+        nodes=[{"position": [1, 1, 1.2]}],
+        sources=[{"position": [1.6, 1.3, 1.5]}],
+        noise={"sources": [{"position": [11, 1.5, 1], "files": "bundled", "snr_db": 0}]},
+        k=1,
+    )
+    assert asn_sim.scenes(keys)[0].audio.any()
+    (_, talker), (arguments, interferer) = made
+    alone = simulate(*arguments[:4])
+    assert interferer.loss_scale == talker.loss_scale != pytest.approx(alone.loss_scale, rel=0.03)

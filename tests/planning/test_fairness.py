@@ -13,7 +13,7 @@ def test_repeats_that_copy_one_scene_give_no_interval(tmp_path, noise, independe
     tiny.run(tmp_path, speech=speech, repeats=5, noise=noise)
     with (tmp_path / "out" / "summary.csv").open(encoding="utf-8-sig") as file:
         assert bool(next(csv.DictReader(file))["cost_low"]) == independent
-    assert bool(tiny.plan(tmp_path / "tiny.yaml").notes) != independent
+    assert ("repeat an earlier one" in str(tiny.plan(tmp_path / "tiny.yaml").notes)) != independent
 
 
 def test_interferers_do_not_say_what_the_talker_says(tmp_path):

@@ -2,9 +2,14 @@ import time
 
 import numpy as np
 import pytest
+import soundfile
 
+import asn_sim
+from asn_sim.acoustics.speech import bundled_speech, join_speech
 from asn_sim.dsp.fast import dereverberation
-from asn_sim.network import fusion_center
+from asn_sim.dsp.fast.residuals import all_subsets
+from asn_sim.dsp.residual import residual_of_bin
+from asn_sim.network import fusion_center, signals
 from asn_sim.network.transport import packets
 from tests import tiny
 
@@ -114,7 +119,102 @@ def test_no_strategy_gets_below_exhaustive_search(tmp_path, selection):
     )
     best = {row["k"]: row["cost"] for row in rows[:4]}
     assert all(row["cost"] >= best[row["k"]] and row["selected"][0] == "a" for row in rows)
-    assert all(row["cost"] == best[row["k"]] for row in rows if row["use"] == "shortlist")
+
+
+@pytest.mark.parametrize("selection", ["broadband", "per_frequency"])
+@pytest.mark.parametrize("network", [{"packet_loss": 0.1}, {"start_offset": {"within": 0.1}}])
+def test_exhaustive_search_is_optimal_where_audio_has_gaps(tmp_path, selection, network):
+    entries = ["exhaustive", {"use": "random", "draws": 8}]
+    changes = {"strategies": entries, "k": 3, "selection": selection, "network": network}
+    rows = tiny.run(tmp_path, repeats=3, **changes)
+    for best, *others in (rows[start : start + 9] for start in range(0, 27, 9)):
+        assert all(row["cost"] >= best["cost"] for row in others)
+    (scene,) = asn_sim.scenes(tiny.keys(**changes))
+    costs = scene.connect().costs([[0, 1, 2], [0, 1, 3], [0, 2, 3]])
+    least = costs.min(axis=0).mean() if selection == "per_frequency" else costs.mean(axis=1).min()
+    assert rows[0]["cost"] == pytest.approx(least, rel=1e-12)
+
+
+def test_shortlist_takes_the_lowest_cost_among_the_subsets_with_the_least_residual():
+    (scene,) = asn_sim.scenes(tiny.keys(nodes={"random": {"count": 7}}, selection="per_frequency"))
+    network, subsets = scene.connect(), all_subsets(7, 3)
+    costs = network.costs(subsets)
+    residuals = np.array(
+        [[residual_of_bin(x, each, network.wpe) for x in network.spectra()] for each in subsets]
+    )
+    expected = np.take_along_axis(costs, np.argsort(residuals, axis=0)[:2], axis=0).min(axis=0)
+    one, two, every = (
+        scene.trial({"use": "shortlist", "size": n}, 3).row["cost"] for n in (1, 2, 15)
+    )
+    assert one > two > every == pytest.approx(costs.min(axis=0).mean())
+    assert two == pytest.approx(expected.mean(), abs=(two - every) / 10)
+
+
+def test_each_message_meets_new_losses_and_each_trial_the_same():
+    (scene,) = asn_sim.scenes(tiny.keys(network={"packet_loss": 0.2}))
+
+    def bills(network):
+        for _ in range(8):
+            network.statistic(lambda audio, rate: audio[:4000])
+            yield network.bytes
+
+    first = list(bills(scene.connect()))
+    assert len(set(np.diff(first))) > 4 and first == list(bills(scene.connect()))
+
+
+def test_a_reference_that_loses_all_its_audio_gives_way_to_another(tmp_path):
+    nodes = tiny.keys()["nodes"]
+    nodes[0] |= {"packet_loss": 0.8, "codec": "flac"}
+    (row,) = tiny.run(tmp_path, nodes=nodes)
+    assert row["selected"][0] == "b" and row["fwsegsnr_gain"] > 0
+    assert "the reference a lost all its sound" in row["warnings"]
+    (alone,) = tiny.run(tmp_path, nodes=nodes[:1], k=1)
+    assert alone["status"] == "failed" and "lost all its sound" in str(alone["warnings"])
+
+
+def test_a_node_whose_gain_would_clip_on_the_link_is_named(tmp_path):
+    mild, strong = tiny.run(tmp_path, sweep={"nodes.b.gain_db": [6, 30]})
+    assert mild["warnings"] == [] and "make b clip on the link" in strong["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "copies", "period"), [(0.5, 1, 0.5), (1.4, 1, 1.4), (0.7, 4, 0.7), (2.1, 1, None)]
+)
+def test_speech_that_loops_says_so(tmp_path, seconds, copies, period):
+    clip = join_speech(bundled_speech(), 0, round(8000 * seconds), 8000)
+    soundfile.write(tmp_path / "clip.wav", np.tile(clip, copies), 8000)
+    (row,) = tiny.run(tmp_path, speech={"files": "clip.wav", "seconds": 2})
+    found = [each.partition(",")[0] for each in row["warnings"]]
+    assert found == [f"the speech repeats itself after {period} s"] * bool(period)
+    assert ("loop" in str(tiny.plan(tmp_path / "tiny.yaml").notes)) == (seconds * copies < 2)
+
+
+@pytest.mark.parametrize("selection", ["broadband", "per_frequency"])
+def test_a_choice_that_is_only_a_tie_says_so(tmp_path, selection):
+    sweep = {"strategies.sketch.sparsity": [0, 10]}
+    rows = tiny.run(tmp_path, strategies=[SKETCH], k=[1, 2, 3, 4], selection=selection, sweep=sweep)
+    assert [sum("is a tie" in each for each in row["warnings"]) for row in rows] == [
+        *(0, 0, 0, 0),
+        *(0, 1, 1, 0),
+    ]
+
+
+def test_select_seconds_count_the_nodes_and_the_center_but_not_the_simulator(monkeypatch):
+    @asn_sim.strategy
+    def patient(network):
+        time.sleep(50)
+        network.statistic(lambda audio, rate: time.sleep(7) or 0)
+        network.spectra(), network.spectra(bins=3)
+        return range(4)
+
+    # Sleeping moves a made-up clock, and nothing else does.
+    now, split, decode = [0.0], packets.split, signals.decode_block
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(time, "sleep", lambda seconds: now.__setitem__(0, now[0] + seconds))
+    monkeypatch.setattr(packets, "split", lambda blocks: time.sleep(1) or split(blocks))
+    monkeypatch.setattr(signals, "decode_block", lambda *each: time.sleep(1) or decode(*each))
+    row = asn_sim.scenes(tiny.keys())[0].trial(patient).row
+    assert row["select_seconds"] == 50 + 4 * 7 and now[0] > 400
 
 
 def test_link_time_follows_bandwidth_and_latency(tmp_path):

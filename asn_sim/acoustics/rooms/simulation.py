@@ -21,13 +21,26 @@ _SCENE_TOLERANCE = 0.045
 _ATTEMPTS = 10
 
 
-def simulate(room: Room, source: Position, microphones: Positions, sample_rate: int) -> Responses:
-    """The responses from one source, with a gain of 1 at 1 m. The room has no `room_problems`."""
+def simulate(
+    room: Room,
+    source: Position,
+    microphones: Positions,
+    sample_rate: int,
+    loss_scale: float | None = None,
+) -> Responses:
+    """The responses from one source, with a gain of 1 at 1 m. The room has no `room_problems`.
+
+    The walls are tuned to the room's T60, unless they take the `loss_scale` of another source.
+    """
     source, microphones = np.asarray(source, dtype=float), np.asarray(microphones, dtype=float)
-    key = ("responses", room, source.tolist(), microphones.tolist(), sample_rate)
-    entry = cached(key, lambda: _pack(_simulate(room, source, microphones, sample_rate)))
+    key = ("responses", room, source.tolist(), microphones.tolist(), sample_rate, loss_scale)
+    entry = cached(
+        key, lambda: _pack(_simulate(room, source, microphones, sample_rate, loss_scale))
+    )
     full, direct = entry["full"].astype(np.float64), entry["direct"].astype(np.float64)
-    return Responses(full, direct, entry["arrivals"], float(entry["t60"]) or None)
+    return Responses(
+        full, direct, entry["arrivals"], float(entry["t60"]) or None, float(entry["loss_scale"])
+    )
 
 
 def _pack(responses: Responses) -> Entry:
@@ -36,10 +49,13 @@ def _pack(responses: Responses) -> Entry:
         "direct": responses.direct.astype(np.float32),
         "arrivals": responses.arrivals,
         "t60": np.array(responses.t60 or 0.0),
+        "loss_scale": np.array(responses.loss_scale),
     }
 
 
-def _simulate(room: Room, source: Real, microphones: Real, sample_rate: int) -> Responses:
+def _simulate(
+    room: Room, source: Real, microphones: Real, sample_rate: int, loss_scale: float | None
+) -> Responses:
     if np.linalg.norm(microphones - source, axis=1).min() < 1e-3:
         raise InputError(f"a microphone is on the source at {source.tolist()}; move one of them")
     if silent := unreachable(room, source, microphones):
@@ -48,8 +64,8 @@ def _simulate(room: Room, source: Real, microphones: Real, sample_rate: int) -> 
             f"move them into sight of each other, in the room ({room.bounds})"
         )
     renderer = _renderer(room, find_paths(room, source, microphones), sample_rate)
-    if room.t60 is None:
-        return renderer(1.0)
+    if room.t60 is None or loss_scale is not None:
+        return renderer(loss_scale or 1.0)
     return _fit_t60(renderer, room.t60, _room_scale(room, sample_rate), _SCENE_TOLERANCE)[1]
 
 
@@ -61,7 +77,7 @@ def _renderer(room: Room, paths: list[Paths], sample_rate: int) -> Callable[[flo
         rendered = zip(*(render(own, reach, scale, sample_rate) for own in paths), strict=True)
         full, direct, arrivals = (np.array(column) for column in rendered)
         reverberant = np.abs(full - direct).max(axis=1) > 1e-5 * np.abs(direct).max(axis=1)
-        return Responses(full, direct, arrivals, median_t60(full[reverberant], sample_rate))
+        return Responses(full, direct, arrivals, median_t60(full[reverberant], sample_rate), scale)
 
     return responses
 

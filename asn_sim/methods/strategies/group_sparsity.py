@@ -3,6 +3,7 @@
 This is the last line of their Algorithm 1, the selection. The rest is in dsp/group_sparsity.py.
 """
 
+import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -40,12 +41,26 @@ def group_sparsity(
         norms = network.once(dsp.group_norms, spectra, network.wpe, sparsity, steps)
         norms[~spectra.any(axis=2)] = -np.finfo(float).tiny  # silent rows come last
     ranking = np.argsort(-norms.sum(axis=0), kind="stable")
+    _warn_of_ties(norms if per_frequency else norms.sum(axis=0, keepdims=True))
     if not per_frequency:
         return ranking
     # A bin outside the sketch takes the broadband ranking.
     rankings = np.tile(ranking, (len(network.frequencies), 1))
     rankings[list(network.sketch(bins).bins)] = np.argsort(-norms, axis=1, kind="stable")
     return rankings
+
+
+def _warn_of_ties(norms: np.ndarray) -> None:
+    """Where the last candidate to be kept and the first to be left are both zero, nothing chose."""
+    zero = np.sort(norms[:, 1:], axis=1)[:, ::-1] == 0
+    for k, ties in enumerate((zero[:, :-1] & zero[:, 1:]).sum(axis=0), start=2):
+        if ties:
+            where = f" in {ties} of {len(norms)} bins" if len(norms) > 1 else ""
+            warnings.warn(
+                f"at k = {k}: the penalty zeroes so many microphones that the choice is a tie"
+                f"{where}, and follows the order of the list; lower `sparsity`",
+                stacklevel=1,
+            )
 
 
 def _from_statistics(

@@ -16,7 +16,9 @@ def block_samples(codec: Codec, sample_rate: int) -> int:
     return sample_rate if codec in ("flac", "opus") else sample_rate // 50
 
 
-def encode_audio(audio: Real, codec: Codec, sample_rate: int) -> list[bytes]:
+def encode_audio(
+    audio: Real, codec: Codec, sample_rate: int, opus_kbps: float | None = None
+) -> list[bytes]:
     size = block_samples(codec, sample_rate)
     if codec in ("pcm16", "flac"):
         samples = np.clip(np.rint(audio * FULL_SCALE), -FULL_SCALE, FULL_SCALE - 1).astype("<i2")
@@ -25,7 +27,7 @@ def encode_audio(audio: Real, codec: Codec, sample_rate: int) -> list[bytes]:
     blocks = [samples[start : start + size] for start in range(0, len(samples), size)]
     if codec in ("pcm16", "float32"):
         return [block.tobytes() for block in blocks]
-    return [_compress(block, codec, sample_rate) for block in blocks]
+    return [_compress(block, codec, sample_rate, opus_kbps) for block in blocks]
 
 
 def decode_block(block: bytes, codec: Codec) -> Real:
@@ -38,10 +40,12 @@ def decode_block(block: bytes, codec: Codec) -> Real:
     return soundfile.read(io.BytesIO(block))[0]
 
 
-def _compress(samples: Real, codec: Codec, sample_rate: int) -> bytes:
+def _compress(samples: Real, codec: Codec, sample_rate: int, opus_kbps: float | None) -> bytes:
     import soundfile
 
     container, subtype = ("FLAC", "PCM_16") if codec == "flac" else ("OGG", "OPUS")
     file = io.BytesIO()
-    soundfile.write(file, samples, sample_rate, subtype, format=container)
+    # libsndfile maps its levels from 0 to 1 onto 256 to 6 kbit/s.
+    level = None if codec == "flac" or opus_kbps is None else (256 - opus_kbps) / 250
+    soundfile.write(file, samples, sample_rate, subtype, format=container, compression_level=level)
     return file.getvalue()

@@ -1,5 +1,6 @@
 """The simulated links. Only here is it known what they lose and which nodes have fallen silent."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -22,9 +23,17 @@ class Stream:
 
 
 class Links:
+    """One trial's. Its n-th message of a kind on a link meets the losses of any other trial's."""
+
     def __init__(self, deployment: Deployment) -> None:
         self._deployment = deployment
         self._links = dict(deployment.processing.links)
+        self._channels: dict[tuple[str, ...], Channel] = {}
+
+    def __copy__(self) -> "Links":
+        twin = Links(self._deployment)
+        twin._channels = copy.deepcopy(self._channels)
+        return twin
 
     def is_silent(self, node: str, step: Step) -> bool:
         fails_at = self._links[node].fails_at
@@ -38,7 +47,7 @@ class Links:
         Returns the bytes and the seconds that it took, and what arrived over each link.
         """
         sent = packets.split([message])
-        channels = [self._channel(node, direction, content) for node in links]
+        channels = [self._continued(node, direction, content) for node in links]
         delivery = deliver(len(sent), channels, retries=None)
         size = int(delivery.sendings @ [len(packet) for packet in sent])
         passes = int(delivery.sendings.max())
@@ -66,6 +75,13 @@ class Links:
         link = self._links[node]
         wire = 0.0 if link.bandwidth_kbps is None else size * 8 / (1000 * link.bandwidth_kbps)
         return wire + link.latency * (2 * passes - 1)
+
+    def _continued(self, *names: str) -> Channel:
+        """The channel as the last message of this kind left it, so each meets new losses."""
+        channel = self._channels.get(names) or self._channel(*names)
+        if self._links[names[0]].packet_loss:  # the others have no state worth copying
+            self._channels[names] = channel
+        return channel
 
     def _channel(self, node: str, *names: str) -> Channel:
         link, deployment = self._links[node], self._deployment

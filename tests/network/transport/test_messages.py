@@ -47,6 +47,14 @@ def test_each_codec_keeps_length_and_timing(codec, least_snr_db, most_bytes_a_sa
     assert sum(map(len, blocks)) <= most_bytes_a_sample * len(audio)
 
 
+@pytest.mark.parametrize("kbps", [12, 32, 96])
+def test_opus_sends_about_the_rate_asked_for_and_its_headers(kbps):
+    blocks = encode_audio(join_speech(bundled_speech(), 0, 96000, 16000), "opus", 16000, kbps)
+    headers = [block.index(b"OggS", block.index(b"OpusTags")) for block in blocks]
+    assert set(headers) == {869}
+    assert (sum(map(len, blocks)) - sum(headers)) * 8 / 6000 == pytest.approx(kbps, rel=0.15)
+
+
 @pytest.mark.parametrize(("loss", "burst"), [(0.02, 3), (0.3, 1), (0.1, 10), (0.2, None)])
 def test_loss_rate_and_burst_length_are_those_asked_for(loss, burst):
     lost = Channel(loss, burst, np.random.default_rng(0)).loses(400_000)

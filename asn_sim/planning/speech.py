@@ -1,0 +1,110 @@
+"""Which files each scene plays."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import count
+from pathlib import Path
+
+from asn_sim.acoustics.setting import InputFile, SceneSettings
+from asn_sim.errors import InputError
+from asn_sim.planning.inputs import Inputs
+from asn_sim.scenario import schema
+from asn_sim.seeds import stream
+from asn_sim.words import counted
+
+Played = tuple[tuple[InputFile, ...], list[float]]
+"""Files, and the seconds that each lasts."""
+
+
+def talker_files(
+    speech: schema.Speech, seed: int, number: int, turn: int, inputs: Inputs
+) -> Played:
+    """Sorted, they start at file `turn`. Shuffled, scene `number` gets the next from one deck."""
+    files = inputs.audio_files(speech.files)
+    if (speech.utterances or 0) > len(files):
+        raise InputError(f"speech.utterances is {speech.utterances}, and only {len(files)} match")
+    if speech.order == "sorted":
+        key = speech, turn % len(files)
+        return inputs.once(key, lambda: _fill(_from(files, turn), speech, inputs))
+    fresh: tuple[list[Played], deque[Path], Iterator[int]] = [], deque(), count()
+    hands, deck, rounds = inputs.once((speech, "deck", seed), lambda: fresh)
+
+    def dealt() -> Iterator[Path]:
+        """A hand that spans two rounds passes over the files that it holds already."""
+        held: set[Path] = set()
+        while len(held) < len(files):
+            if not deck:
+                order = stream(seed, "speech", next(rounds)).permutation(len(files))
+                deck.extend(sorted((files[index] for index in order), key=held.__contains__))
+            held.add(deck[0])
+            yield deck.popleft()
+
+    while len(hands) <= number:
+        hands.append(_fill(dealt(), speech, inputs))
+    return hands[number]
+
+
+def interferer_files(
+    patterns: tuple[str, ...],
+    turn: int,
+    further: float,
+    seconds: float,
+    avoided: set[Path],
+    inputs: Inputs,
+) -> tuple[InputFile, ...]:
+    """From file `turn`, and a share of all files `further` on. The `avoided` come last."""
+    files = inputs.audio_files(patterns)
+    rotated = _from(files, turn + int(further * len(files)))
+    wanted = schema.Speech.model_construct(seconds=seconds)
+    return _fill(sorted(rotated, key=avoided.__contains__), wanted, inputs)[0]
+
+
+def sharing_note(scenes: Iterable[SceneSettings], random_layout: bool) -> str | None:
+    """Intervals take scenes as independent, or with a random layout whole repeats."""
+    players: dict[str, set[tuple[str, int]]] = {}
+    for scene in scenes:
+        for file in scene.talker.files:
+            players.setdefault(file.sha256, set()).add((scene.talker.name, scene.repeat))
+    everyone = set().union(*players.values())
+    shared = [
+        each
+        for each in players.values()
+        if len({(random_layout or source, repeat) for source, repeat in each}) > 1
+    ]
+    if not shared:
+        return None
+    return (
+        f"{len(set().union(*shared)):,} of {len(everyone):,} scenes share speech with another, so "
+        f"intervals hold for the {counted(len(players), 'file')} played and no others; "
+        "give enough files, with speech.order: shuffled"
+    )
+
+
+def _from(files: list[Path], turn: int) -> list[Path]:
+    return [*files[turn % len(files) :], *files[: turn % len(files)]]
+
+
+def _fill(paths: Iterable[Path], speech: schema.Speech, inputs: Inputs) -> Played:
+    """It takes no path that it does not use. Raises InputError with every bad file on its way."""
+    used: list[InputFile] = []
+    lengths: list[float] = []
+    problems: list[str] = []
+    for path in paths:
+        try:
+            file, onset, length = inputs.clip(path)
+            if not used and not speech.utterances and onset >= speech.seconds:
+                raise InputError(
+                    f"{path} is silent for its first {onset:.3g} s, and only {speech.seconds:g} s "
+                    "are used; trim its start, or raise speech.seconds"
+                )
+        except InputError as error:
+            problems += error.problems
+            continue
+        used.append(file)
+        lengths.append(length)
+        filled = sum(lengths) >= speech.seconds + 0.01  # resampling may round each file down
+        if len(used) == speech.utterances or (filled and not speech.utterances):
+            break
+    if problems:
+        raise InputError(*problems)
+    return tuple(used), lengths
