@@ -1,10 +1,15 @@
 """Files that appear whole or not at all, under names that are safe on every system."""
 
+import glob
+import math
 import re
+import time
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_DRAFT = re.compile(r"\..+\.[0-9a-f]+\.part")
 
 
 @contextmanager
@@ -16,6 +21,14 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(folder: Path, name: str = "", older_than: float = -math.inf) -> None:
+    """Remove what killed processes left of files whose names start so. The age is in seconds."""
+    for draft in folder.glob(f".{glob.escape(name[:50])}*.part"):
+        with suppress(OSError):
+            if _DRAFT.fullmatch(draft.name) and time.time() - draft.stat().st_mtime >= older_than:
+                draft.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

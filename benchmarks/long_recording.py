@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import soundfile
 
-from asn_sim.acoustics.audio import resample
+from asn_sim.acoustics.audio.files import resample
 from asn_sim.acoustics.rooms.room import Room
 from asn_sim.acoustics.speech import bundled_speech, join_speech
 from asn_sim.recordings.files import dereverberate_files

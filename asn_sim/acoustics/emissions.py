@@ -1,5 +1,6 @@
 """Reads a scene's files."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -35,14 +36,16 @@ def _joined(files: tuple[InputFile, ...], samples: int, sample_rate: int) -> Rea
 
 @lru_cache(maxsize=4)
 def _responses(channels: tuple[ResponseChannel, ...], sample_rate: int) -> Responses:
-    contents: dict[InputFile, Real] = {}
+    contents: dict[ResponseChannel, Real] = {}
+    pairs = []
     for each in channels:
-        if each.file not in contents:
-            contents[each.file] = read_responses(
+        if (whole := replace(each, index=0)) not in contents:
+            contents[whole] = read_responses(
                 each.file.unchanged(),
                 sample_rate=each.sample_rate,
                 variable=each.variable,
                 measurement=each.measurement,
+                emitter=each.emitter,
             ).channels
-    pairs = [(contents[each.file][each.index], each.sample_rate) for each in channels]
+        pairs.append((contents[whole][each.index], each.sample_rate))
     return measured_responses(pairs, sample_rate)

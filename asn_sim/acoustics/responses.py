@@ -27,6 +27,26 @@ def first_arrival(response: Real) -> int:
     return int(np.argmax(magnitude > magnitude.max() / 10))
 
 
+def offset_of(response: Real) -> float:
+    """A constant that was added, or 0. It shows where the response has died away."""
+    if not response.any():
+        return 0.0
+    response = np.trim_zeros(response)
+    tail = response[-max(len(response) // 10, 16) :]
+    offset, peak = float(tail.mean()), np.ptp(response)
+    stands_out = abs(offset) > max(tail.std(), 1e-4 * peak) and len(response) >= 160
+    return offset if stands_out and abs(np.median(response) - offset) < abs(offset) / 2 else 0.0
+
+
+def decays(response: Real, sample_rate: float) -> bool:
+    """Whether its later part stays 10 dB below its loudest 20 ms, unlike noise or speech."""
+    power, size = np.trim_zeros(response[first_arrival(response) :]) ** 2, round(0.02 * sample_rate)
+    if len(power) < 5 * size:  # too short to tell, as a mere delay is
+        return True
+    levels = power[: len(power) // size * size].reshape(-1, size).mean(axis=1)
+    return bool(levels[int(0.4 * len(levels)) :].max() < levels.max() / 10)
+
+
 def reverberation_time(response: Real, sample_rate: float) -> float | None:
     """T60 in seconds, from a line through Schroeder's curve between -5 and -35 dB (T30).
 

@@ -37,8 +37,9 @@ class ResponseChannel:
     file: InputFile
     index: int
     sample_rate: int
-    variable: str | None
-    measurement: int | None
+    variable: str | None = None
+    measurement: int | None = None
+    emitter: int | None = None
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from asn_sim.acoustics.audio import open_audio, read_samples, resample
+from asn_sim.acoustics.audio.files import AudioFile, open_audio, resample
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
 
@@ -14,6 +14,7 @@ BUNDLED_FOLDER = Path(__file__).parent / "synthetic_speech"
 
 _LEVEL = 0.05  # the root mean square of each file while it sounds
 _LEVEL_SECONDS = 30  # of a longer file, at least this much is read to find its level
+_LARGEST_OFFSET = 0.25  # of the standard deviation; more would pass for part of the level
 
 
 def bundled_speech() -> list[Path]:
@@ -28,7 +29,7 @@ def join_speech(files: Sequence[Path], first: int, samples: int, sample_rate: in
     for index in count(first):
         path = files[index % len(files)]
         if path not in clips:
-            seconds = max((samples - filled) / sample_rate + 1, _LEVEL_SECONDS)
+            seconds = (samples - filled) / sample_rate + 1
             clips[path] = _read_start(path, seconds, sample_rate)
         clip = clips[path][: samples - filled]
         joined[filled : filled + len(clip)] = clip
@@ -43,11 +44,29 @@ def join_speech(files: Sequence[Path], first: int, samples: int, sample_rate: in
     return joined
 
 
+def one_channel(file: AudioFile, seconds: float = 0) -> tuple[Real, list[str]]:
+    """At least so many seconds from its start, as a talker's sound. Also what that took."""
+    audio = file.read(0, min(file.samples, round(max(seconds, _LEVEL_SECONDS) * file.sample_rate)))
+    mixed, powers, notes = audio.mean(axis=0), audio.var(axis=1), []
+    # Unrelated channels keep 1 / channels of their power, and alike ones all of it.
+    if mixed.var() < 0.5 * powers.mean() / file.channels:
+        mixed = audio[powers.argmax()]
+        notes.append(
+            f"{file.path} has channels that cancel, as with opposite polarity, so only channel "
+            f"{powers.argmax() + 1} is used"
+        )
+    elif file.channels > 1:
+        notes.append(f"{file.path} has {file.channels} channels, which are mixed down")
+    if abs(offset := float(np.median(mixed))) > _LARGEST_OFFSET * mixed.std():
+        mixed = mixed - offset
+        notes.append(f"{file.path} has a constant offset of {offset:.2g}, which is removed")
+    return mixed, notes
+
+
 def _read_start(path: Path, seconds: float, sample_rate: int) -> Real:
-    """Up to so many seconds of the file, as one channel at the common level."""
+    """At least so many seconds of the file, as one channel at the common level."""
     with open_audio(path) as file:
-        audio = read_samples(file, 0, min(file.frames, round(seconds * file.samplerate)))
-        speech = resample(audio.mean(axis=0), file.samplerate, sample_rate)
+        speech = resample(one_channel(file, seconds)[0], file.sample_rate, sample_rate)
     if len(speech) == 0:
         raise InputError(f"{path} is shorter than one sample at {sample_rate} Hz; leave it out")
     return speech * _LEVEL / _active_level(speech, sample_rate) if speech.any() else speech

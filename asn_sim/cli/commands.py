@@ -148,7 +148,10 @@ def strategies(
 def dereverb(
     audio: Annotated[
         list[Path],
-        typer.Argument(help="One multichannel file, or one for each device; the reference first."),
+        typer.Argument(
+            metavar="AUDIO[:CHANNEL]...",
+            help="One multichannel file, or one for each device; the reference first.",
+        ),
     ],
     out: Annotated[Path, typer.Option(help="The WAV or FLAC file to write.")],
     k: Annotated[

@@ -1,9 +1,10 @@
 """What `asn-sim check` says of a plan."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from asn_sim.acoustics.setting import Emitter, Microphone, SceneSettings
 from asn_sim.planning.estimates import scene_bytes, scene_seconds
 from asn_sim.planning.inputs import ResponseFile
 from asn_sim.planning.plan import Plan
@@ -12,14 +13,15 @@ from asn_sim.words import counted, duration
 
 START_SECONDS = 15  # for Ray, imports and the report
 SAMPLED_SCENES = 200
-MOST_FILES = 100
+MOST_LISTED = 100
 
 
 def describe_plan(plan: Plan) -> Iterator[str]:
     files = plan.inputs.response_files
-    yield from map(_describe_file, files[:MOST_FILES])
-    if len(files) > MOST_FILES:
-        yield f"and {counted(len(files) - MOST_FILES, 'more file')}"
+    yield from map(_describe_file, files[:MOST_LISTED])
+    if len(files) > MOST_LISTED:
+        yield f"and {counted(len(files) - MOST_LISTED, 'more file')}"
+    yield from _describe_layout([scene.settings for scene in plan.scenes.values()])
     yield from (f"Note: {note}" for note in plan.notes)
     scenes, cores = list(plan.scenes.values()), available_cores()
     sample = [
@@ -34,6 +36,33 @@ def describe_plan(plan: Plan) -> Iterator[str]:
         f"It takes roughly {duration(seconds)} on {counted(cores, 'core')}, "
         f"and {memory / 1e9:.1f} GB for a scene."
     )
+
+
+def _describe_layout(scenes: list[SceneSettings]) -> Iterator[str]:
+    """The first scene's microphones and noise sources, and the talkers that they hear."""
+    first = scenes[0]
+    alike = [each for each in scenes if each.microphones == first.microphones]
+    talkers: dict[str, Emitter] = {}
+    for scene in alike:
+        talkers.setdefault(scene.talker.name, scene.talker)
+    groups: dict[str, Sequence[Microphone | Emitter]] = {
+        "microphone": first.microphones,
+        "source": list(talkers.values()),
+        "noise source": first.interferers,
+    }
+    for kind, members in groups.items():
+        if members:
+            yield f"{counted(len(members), kind)}:"
+        width = max((len(each.name) for each in members[:MOST_LISTED]), default=0)
+        for each in members[:MOST_LISTED]:
+            point = ", ".join(f"{round(value, 3):zg}" for value in each.position or ())
+            yield f"    {each.name:{width}}  {f'({point})' if point else 'no position'}"
+        if len(members) > MOST_LISTED:
+            yield f"    and {len(members) - MOST_LISTED:,} more"
+    if len(alike) < len(scenes) or any(
+        e.talker.position != talkers[e.talker.name].position for e in alike
+    ):
+        yield "That is the first layout; other scenes differ."
 
 
 def _describe_file(file: ResponseFile) -> str:

@@ -53,16 +53,31 @@ def measured_channels(
     rirs: schema.Rirs, source: Placed, mounted: list[Mounted], inputs: Inputs, problems: Problems
 ) -> list[tuple[ResponseChannel, ResponseFile]]:
     """Each microphone's response to this source; fewer after a problem."""
-    measurement, found = getattr(source.entry, "measurement", None), []
-    own_files = "{microphone}" in rirs.files
+    emitter, own_files, found = (
+        getattr(source.entry, "emitter", None),
+        "{microphone}" in rirs.files,
+        [],
+    )
     for each in mounted:
-        name = each.microphone.name
-        with problems.at(("rirs", "files")):
+        name, chooser = each.microphone.name, source
+        if getattr(each.node.entry, "measurement", None):
+            chooser = each.node
+            if getattr(source.entry, "measurement", None):
+                message = f"{source.name} names a measurement too; keep one of the two"
+                problems.error((*chooser.key, "measurement"), message)
+        measurement = getattr(chooser.entry, "measurement", None)
+        blamed = {
+            "rirs.sample_rate": ("rirs", "sample_rate"),
+            "rirs.variable": ("rirs", "variable"),
+            "`measurement`": (*chooser.key, "measurement"),
+            "`emitter`": (*source.key, "emitter"),
+        }
+        with problems.at(("rirs", "files"), blamed):
             path = filled_in(rirs.files, source.name, name)
             if rirs.origin and not path.exists():
                 missing = path if path.parent.exists() else path.parent
                 raise InputError(f"{missing} is missing; get the files from {rirs.origin}")
-            file = inputs.responses(path, rirs.sample_rate, rirs.variable, measurement)
+            file = inputs.responses(path, rirs.sample_rate, rirs.variable, measurement, emitter)
             index = 0 if own_files and not each.channel_stated else each.channel
             count = len(file.arrivals)
             if own_files and count > 1 and not each.channel_stated:
@@ -71,13 +86,13 @@ def measured_channels(
                 )
             elif index >= count:
                 message = f"{name} takes channel {index + 1}, and {path} has only {count}"
-                problems.error(each.node.key, message)
+                problems.error((*each.node.key, *["channel"] * each.channel_stated), message)
             elif file.arrivals[index] is None:
                 message = f"{name} gets no sound from {source.name}: channel {index + 1} of {path}"
                 problems.error(each.node.key, f"{message} is silent")
             else:
                 channel = ResponseChannel(
-                    file.file, index, file.sample_rate, rirs.variable, measurement
+                    file.file, index, file.sample_rate, rirs.variable, measurement, emitter
                 )
                 found.append((channel, file))
     return found

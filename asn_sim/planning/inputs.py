@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from asn_sim.acoustics.audio import open_audio, read_samples
+from asn_sim.acoustics.audio.files import open_audio
 from asn_sim.acoustics.measured.reading import read_responses
 from asn_sim.acoustics.responses import first_arrival, median_t60
 from asn_sim.acoustics.setting import InputFile
-from asn_sim.acoustics.speech import bundled_speech
+from asn_sim.acoustics.speech import bundled_speech, one_channel
 from asn_sim.dsp.arrays import Point
 from asn_sim.errors import InputError
 from asn_sim.scenario.files import matching_files
@@ -56,11 +56,20 @@ class Inputs:
         return self.hashed(path), onset, seconds
 
     def responses(
-        self, path: Path, sample_rate: int | None, variable: str | None, measurement: int | None
+        self,
+        path: Path,
+        sample_rate: int | None,
+        variable: str | None,
+        measurement: int | None,
+        emitter: int | None,
     ) -> ResponseFile:
         def read() -> ResponseFile:
             measured = read_responses(
-                path, sample_rate=sample_rate, variable=variable, measurement=measurement
+                path,
+                sample_rate=sample_rate,
+                variable=variable,
+                measurement=measurement,
+                emitter=emitter,
             )
             channels, rate = measured.channels, measured.sample_rate
             receivers, source = measured.receivers, measured.source
@@ -73,24 +82,24 @@ class Inputs:
                 receivers=None if receivers is None else list(map(tuple, receivers.tolist())),
                 source=None if source is None else tuple(source.tolist()),
             )
+            self.notes += measured.notes
             self.response_files.append(found)
             return found
 
-        return self.once((path, sample_rate, variable, measurement), read)
+        return self.once((path, sample_rate, variable, measurement, emitter), read)
 
     def _onset_and_length(self, path: Path) -> tuple[float, float]:
         """In seconds. The file is read in pieces, which finds NaN and a cut-off end."""
         onset = math.inf
         with open_audio(path) as file:
-            for start in range(0, file.frames, PIECE_SAMPLES):
-                piece = read_samples(file, start, min(start + PIECE_SAMPLES, file.frames))
-                if onset == math.inf and (changes := np.diff(piece.mean(axis=0)) != 0).any():
-                    onset = (start + int(changes.argmax())) / file.samplerate
-            if file.channels > 1:
-                self.notes.append(f"{path} has {file.channels} channels, which are mixed down")
+            for start in range(0, file.samples, PIECE_SAMPLES):
+                piece = file.read(start, min(start + PIECE_SAMPLES, file.samples))
+                if onset == math.inf and (changes := np.diff(piece).any(axis=0)).any():
+                    onset = (start + int(changes.argmax())) / file.sample_rate
             if onset == math.inf:
                 raise InputError(f"{path} is silent; a scene needs some seconds of sound from it")
-            return onset, file.frames / file.samplerate
+            self.notes += one_channel(file)[1]
+            return onset, file.samples / file.sample_rate
 
     def hashed(self, path: Path) -> InputFile:
         if path not in self.hashes:

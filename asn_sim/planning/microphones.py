@@ -34,7 +34,8 @@ def mount(
     channel = 0
     for node in nodes:
         stated, clock = getattr(node.entry, "channel", None), _clock(scenario, node, repeat)
-        channel = channel if stated is None else stated - 1
+        if stated is not None or getattr(node.entry, "measurement", None):
+            channel = (stated or 1) - 1  # a measurement of its own has channels of its own
         for name, position in _microphones_of(node):
             if name in mounted and mounted[name].node.name != node.name:
                 both = f"at {mounted[name].node.place} and {node.place}"

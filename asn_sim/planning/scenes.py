@@ -122,7 +122,7 @@ class _ScenePlanner:
     def _speech(self, number: int, turn: int) -> tuple[tuple[InputFile, ...], int]:
         """The talker's files, and the scene's length in samples."""
         speech, rate = self.scenario.speech, self.scenario.sample_rate
-        with self.problems.at(("speech", "files")):
+        with self.problems.at(("speech", "files"), {"speech.utterances": speech.length_key}):
             files, lengths = talker_files(speech, self.scenario.seed, number, turn, self.inputs)
             if speech.utterances:
                 if sum(lengths) > schema.MOST_SECONDS:
@@ -162,11 +162,16 @@ class _ScenePlanner:
         if rirs is None or "{source}" in rirs.files:
             return
         entries = [*(each.entry for each in sources), *self.scenario.noise.sources]
-        if len({getattr(entry, "measurement", None) for entry in entries}) < len(entries):
+        if len(
+            {
+                (getattr(e, "measurement", None) or 1, getattr(e, "emitter", None) or 1)
+                for e in entries
+            }
+        ) < len(entries):
             self.problems.error(
                 ("rirs", "files"),
                 "several sources would get the same responses; put {source} in the path, "
-                "or give each its own `measurement`",
+                "or give each its own `measurement` or `emitter`",
             )
 
 

@@ -1,5 +1,6 @@
 """Dereverberate recordings from files into a file, however long they are."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -11,9 +12,10 @@ from typing import IO
 import numpy as np
 import soundfile
 
-from asn_sim.acoustics.audio import open_audio, read_samples
+from asn_sim.acoustics.audio.files import AudioFile, open_audio
+from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError, RunError
-from asn_sim.files import replacing
+from asn_sim.files import remove_drafts, replacing
 from asn_sim.recordings.blocks import dereverberate_blocks
 from asn_sim.recordings.preparation import prepare
 from asn_sim.recordings.track import Recording
@@ -47,7 +49,8 @@ def dereverberate_files(
 ) -> Written:
     """Select `k` microphones (by default at most 4) and write the first one's dereverberated audio.
 
-    Each file is one device. `progress` is told the share that is done, from 0 to 1.
+    Each file is one device, and FILE:N is its channel N.
+    `progress` is told the share that is done, from 0 to 1.
     """
     inputs, out = [Path(path) for path in paths], Path(out)
     report = progress or (lambda share: None)
@@ -92,8 +95,11 @@ def _open_all(paths: list[Path], out: Path, stack: ExitStack) -> list[Recording]
         problems.append(f"{out}: the output's name must end in {' or '.join(_SUBTYPES)}")
     elif out.exists() and not out.is_file():
         problems.append(f"{out} is there already and is no file; give the output another name")
-    names_differ = len({path.name for path in paths}) == len(paths)
-    for path in paths:
+    wanted: dict[Path, list[int | None]] = {}  # each file's channels; None stands for all
+    for path, number in map(_file_and_channel, paths):
+        wanted.setdefault(path, []).append(number)
+    names_differ = len({path.name for path in wanted}) == len(wanted)
+    for path, numbers in wanted.items():
         try:
             file = stack.enter_context(open_audio(path))
         except InputError as error:
@@ -101,15 +107,32 @@ def _open_all(paths: list[Path], out: Path, stack: ExitStack) -> list[Recording]
             continue
         if out.exists() and out.samefile(path):
             problems.append(f"{out} would overwrite the input {path}; give the output another name")
+        if missing := [n for n in numbers if n is not None and not 1 <= n <= file.channels]:
+            problems.append(
+                f"{path} has no channel {missing[0]}; they run from 1 to {file.channels}"
+            )
+            continue
+        every = range(1, file.channels + 1)
+        chosen = list(dict.fromkeys(n for each in numbers for n in ([each] if each else every)))
         name = path.name if names_differ else str(path)
-        names = [f"{name}:{number + 1}" for number in range(file.channels)]
-        read = partial(read_samples, file)
-        recordings.append(
-            Recording(names if file.channels > 1 else [name], file.samplerate, file.frames, read)
-        )
+        names = [f"{name}:{number}" if file.channels > 1 else name for number in chosen]
+        read = partial(_read_channels, file, [number - 1 for number in chosen])
+        recordings.append(Recording(names, file.sample_rate, file.samples, read))
     if problems:
         raise InputError(*problems)
     return recordings
+
+
+def _file_and_channel(path: Path) -> tuple[Path, int | None]:
+    """`meeting.wav:3` is a channel, unless there is a file of that very name."""
+    found = re.fullmatch(r"(.+):([0-9]{1,9})", path.name)
+    return (
+        (path.with_name(found[1]), int(found[2])) if found and not path.exists() else (path, None)
+    )
+
+
+def _read_channels(file: AudioFile, rows: list[int], start: int, stop: int) -> Real:
+    return file.read(start, stop)[rows]
 
 
 @contextmanager
@@ -118,6 +141,7 @@ def _draft_of(out: Path) -> Iterator[Path]:
     started = False
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
+        remove_drafts(out.parent, out.name)
         with replacing(out) as draft:
             draft.touch()
             started = True

@@ -5,6 +5,7 @@ from numbers import Integral
 
 from asn_sim.errors import InputError
 from asn_sim.recordings.blocks import shortest_seconds
+from asn_sim.recordings.jumps import jump_warnings
 from asn_sim.recordings.selection import select
 from asn_sim.recordings.survey import survey
 from asn_sim.recordings.synchronization import synchronize
@@ -31,7 +32,11 @@ def prepare(recordings: Sequence[Recording], k: int | None) -> tuple[list[Track]
     warnings += unmatched
     if len(microphones) < k:
         warnings.append(f"k is {k}, but only {len(microphones)} of the microphones can be used")
-    return select(microphones, k), warnings
+    reference, *others = select(microphones, k)
+    for other in others:
+        if other.recording is not reference.recording or other.clock != reference.clock:
+            warnings += jump_warnings(reference, other)
+    return [reference, *others], warnings
 
 
 def _check(recordings: Sequence[Recording], count: int, k: int) -> None:

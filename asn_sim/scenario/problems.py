@@ -1,6 +1,6 @@
 """Collects all that is wrong with a scenario, each problem with its file, line and key."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -40,10 +40,14 @@ class Problems:
         self.obstacles.append(self.line(key, message))
 
     @contextmanager
-    def at(self, key: Key) -> Iterator[None]:
-        """Take an InputError's problems as errors of this key, and go on after the block."""
+    def at(self, key: Key, blamed: Mapping[str, Key] | None = None) -> Iterator[None]:
+        """Take an InputError's problems as errors of this key, and go on after the block.
+
+        A problem that says one of the `blamed` words is an error of that word's key.
+        """
         try:
             yield
         except InputError as error:
             for message in error.problems:
-                self.error(key, message)
+                named = (other for word, other in (blamed or {}).items() if word in message)
+                self.error(next(named, key), message)

@@ -133,6 +133,8 @@ class NodeEntry(Section):
     """Offsets from `position`, or with measured responses a count. They are NAME.1, NAME.2, ..."""
     channel: Count | None = None
     """Its first channel in a file of many, counted from 1."""
+    measurement: Count | None = None
+    """Its own of a SOFA file's measurements, from 1, where one device was carried round."""
     codec: CodecChoice | None = None
     opus_kbps: OpusRate | None = None
     bandwidth_kbps: Bandwidth | None = None
@@ -152,6 +154,8 @@ class SourceEntry(Section):
     position: Point | None = None
     measurement: Count | None = None
     """Picks among a SOFA file's measurements, counted from 1."""
+    emitter: Count | None = None
+    """Picks among a SOFA file's emitters, counted from 1."""
 
 
 class Grid(Section):

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import Any, Literal
 from filelock import FileLock, Timeout
 
 from asn_sim.errors import InputError, RunError
-from asn_sim.files import write_text
+from asn_sim.files import remove_drafts, write_text
 from asn_sim.version import FORMAT
 
 LOCK = ".asn-sim.lock"
@@ -83,6 +84,8 @@ class Folder:
         except OSError as error:
             raise InputError(f"{self.path}: it cannot be written: {error.strerror}") from None
         try:
+            for folder, _, _ in os.walk(self.path):
+                remove_drafts(Path(folder))
             if not self.manifest.exists():
                 write_text(self.manifest, json.dumps(self.mark))
             yield

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from asn_sim.acoustics.audio import resample
+from asn_sim.acoustics.audio.files import resample
 from asn_sim.acoustics.speech import bundled_speech
 from asn_sim.errors import InputError, RunError
 from asn_sim.recordings import files
@@ -97,3 +97,34 @@ def test_a_failed_write_leaves_the_earlier_output_and_nothing_else(
         dereverberate_files([short], None, out)
     assert out.read_bytes() == b"earlier"
     assert set(short.parent.iterdir()) == {short, out}
+
+
+def test_single_channels_of_a_file_are_inputs_in_the_order_given(tmp_path, talk):
+    audio = talk.audio[:, : 3 * talk.rate]
+    soundfile.write(file := tmp_path / "in.wav", audio.T, talk.rate, "DOUBLE")
+    (tmp_path / ".out.wav.0123abcd.part").write_text("left by a killed run")
+    written = dereverberate_files([f"{file}:3", f"{file}:1"], None, tmp_path / "out.wav")
+    assert written.selected == ["in.wav:3", "in.wav:1"] and not list(tmp_path.glob(".*"))
+    expected = dereverberate(audio[[2, 0]], talk.rate).audio
+    np.testing.assert_allclose(soundfile.read(written.out)[0], expected, atol=1e-7)
+    for number in (0, 5):
+        with pytest.raises(InputError, match=f"no channel {number}; they run from 1 to 4"):
+            dereverberate_files([f"{file}:{number}"], None, tmp_path / "out.wav")
+
+
+@pytest.mark.parametrize("change", [0, -8, -80, 400, "the talker moves"])
+def test_a_device_that_drops_or_adds_samples_is_named(tmp_path, talk, change):
+    first, second, middle = *talk.audio[:2], 6 * talk.rate
+    if change == "the talker moves":
+        first, second = (
+            np.append(row[:middle], talk.audio[n, middle:]) for n, row in [(2, first), (3, second)]
+        )
+    else:
+        second = np.concatenate([second[:middle], second[middle - change :]])
+    for name, audio in (("table.wav", first), ("phone.wav", second)):
+        soundfile.write(tmp_path / name, audio, talk.rate, "FLOAT")
+    written = dereverberate_files(sorted(tmp_path.iterdir())[::-1], 2, tmp_path / "out.wav")
+    jumps = [each.partition(" against")[0] for each in written.warnings if "jumps" in each]
+    assert jumps == (
+        [f"phone.wav jumps by {abs(change) / 8:g} ms"] if change in (-8, -80, 400) else []
+    )

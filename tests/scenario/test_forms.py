@@ -165,5 +165,5 @@ def test_set_reaches_into_lists_by_name_label_and_index(tmp_path):
         {"strategies.group_sparsity.bins": 8, "nodes.b.position": [1, 1, 1], "nodes[2].name": "z"},
     )
     assert plan.headings[0].strategy["options"]["bins"] == 8
-    second, third = plan.headings[0].scene.microphones[1:3]
+    second, third = next(iter(plan.scenes.values())).settings.microphones[1:3]
     assert (second.position, third.name) == ((1, 1, 1), "z")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from asn_sim.acoustics.audio import check_file, open_audio, read_samples, resample
+from asn_sim.acoustics.audio.files import check_file, open_audio, resample
 from asn_sim.acoustics.measured.matlab import open_matlab
 from asn_sim.acoustics.measured.npy import open_npy, open_npz
 from asn_sim.acoustics.measured.sofa import open_sofa
@@ -19,7 +19,7 @@ from asn_sim.acoustics.measured.stored import (
     check_size,
 )
 from asn_sim.acoustics.measured.variables import find_responses
-from asn_sim.acoustics.responses import Responses, first_arrival, median_t60
+from asn_sim.acoustics.responses import Responses, decays, first_arrival, median_t60, offset_of
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
 
@@ -37,6 +37,7 @@ class Measured:
     sample_rate: int
     receivers: Real | None = None  # (channel, 3), in metres
     source: Real | None = None  # (3,)
+    notes: tuple[str, ...] = ()  # on what was mended, or looks wrong
 
 
 def read_responses(
@@ -45,16 +46,17 @@ def read_responses(
     sample_rate: int | None = None,
     variable: str | None = None,
     measurement: int | None = None,
+    emitter: int | None = None,
 ) -> Measured:
     """Read an audio, MATLAB, NumPy or SOFA file.
 
     `sample_rate` serves where the file states none, and must agree where it does. `variable`
-    picks among several arrays, and `measurement`, from 1, among a SOFA file's measurements.
+    picks among several arrays. `measurement` and `emitter`, from 1, pick within a SOFA file.
     """
     path = Path(path)
     check_file(path)
     try:
-        with _open(path, variable, measurement) as contents:
+        with _open(path, variable, measurement, emitter) as contents:
             rate = _agree_on_rate(path, contents.rates, sample_rate)
             _check_shape(path, contents.responses.shape, rate)
             channels = np.ascontiguousarray(contents.responses.read(), dtype=np.float64)
@@ -67,9 +69,22 @@ def read_responses(
         ) from error
     if not np.isfinite(channels).all():
         raise InputError(f"{path} holds NaN or infinite values; export it again")
+    notes = []
+    if (offsets := np.array([offset_of(row) for row in channels])).any():
+        for row, offset in zip(channels := channels.copy(), offsets, strict=True):
+            row[: len(np.trim_zeros(row, "b"))] -= offset
+        notes.append(
+            f"{path} has a constant offset of {max(offsets, key=abs):.2g}, which is removed"
+        )
     if not channels.any():
         raise InputError(f"{path} is silent, so its microphones get no sound; use another file")
-    return Measured(channels, rate, contents.receivers, contents.source)
+    if steady := [str(n) for n, row in enumerate(channels, 1) if not decays(row, rate)]:
+        which = f" in channel {', '.join(steady[:8])}" if len(steady) < len(channels) else ""
+        notes.append(
+            f"{path} does not decay{which}, so it does not look like an impulse response; "
+            "is it noise, speech or a sweep that was never deconvolved?"
+        )
+    return Measured(channels, rate, contents.receivers, contents.source, tuple(notes))
 
 
 def measured_responses(channels: Sequence[tuple[Real, int]], sample_rate: int) -> Responses:
@@ -85,22 +100,23 @@ def measured_responses(channels: Sequence[tuple[Real, int]], sample_rate: int) -
 
 
 @contextmanager
-def _open(path: Path, variable: str | None, measurement: int | None) -> Iterator[Contents]:
+def _open(
+    path: Path, variable: str | None, measurement: int | None, emitter: int | None
+) -> Iterator[Contents]:
     ending = path.suffix.lower()
     if ending == ".sofa":
-        with open_sofa(path, measurement) as contents:
+        with open_sofa(path, measurement, emitter) as contents:
             yield contents
-    elif measurement not in (None, 1):
-        raise InputError(f"{path} is no SOFA file and holds one measurement; remove `measurement`")
+    elif measurement not in (None, 1) or emitter not in (None, 1):
+        key = "emitter" if measurement in (None, 1) else "measurement"
+        raise InputError(f"{path} is no SOFA file and holds one {key}; remove `{key}`")
     elif ending in _WITH_VARIABLES:
         with _WITH_VARIABLES[ending](path) as variables:
             yield find_responses(path, variables, None if ending == ".npy" else variable)
     else:
         with open_audio(path) as file:
-            shape = (file.channels, file.frames)
-            yield Contents(
-                Stored(shape, lambda: read_samples(file, 0, shape[1])), (file.samplerate,)
-            )
+            stored = Stored((file.channels, file.samples), lambda: file.read(0, file.samples))
+            yield Contents(stored, (file.sample_rate,))
 
 
 def _agree_on_rate(path: Path, in_file: tuple[float, ...], stated: int | None) -> int:

@@ -1,4 +1,4 @@
-"""One measurement of a SOFA file (AES69), with its delays and positions."""
+"""One measurement and emitter of a SOFA file (AES69), with its delays and positions."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,49 +10,66 @@ import numpy as np
 from asn_sim.acoustics.measured.stored import Contents, Stored, check_size
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
+from asn_sim.words import counted
 
 _HALF_FILTER = 32  # samples on each side of a fractional delay
 
 
 @contextmanager
-def open_sofa(path: Path, measurement: int | None) -> Iterator[Contents]:
+def open_sofa(path: Path, measurement: int | None, emitter: int | None) -> Iterator[Contents]:
     import h5py
 
     with h5py.File(path, "r", locking=False) as file:
         if "Data.IR" not in file:
             raise InputError(f"{path} has no Data.IR; use a SOFA file of impulse responses")
         stored = file["Data.IR"]
-        if stored.ndim < 3 or np.prod(stored.shape[2:]) != max(stored.shape[2:]):
+        if stored.ndim not in (3, 4):
             raise InputError(
                 f"{path}: Data.IR has the shape {stored.shape}, not (measurement, receiver, "
-                "sample); save one file for each emitter"
+                "sample) with perhaps an axis of emitters; export it again"
             )
-        index = _index(path, measurement, len(stored))
         receivers, samples = stored.shape[1], max(stored.shape[2:])
+        emitters = min(stored.shape[2:]) if stored.ndim == 4 else 1
+        index = _index(path, "measurement", measurement, len(stored))
+        which = _index(path, "emitter", emitter, emitters)
+        part: tuple[Any, ...] = (index, ...)
+        if stored.ndim == 4:  # emitters come last, or in version 1 of the standard before samples
+            part = (
+                (index, ..., which) if stored.shape[2] == samples else (index, slice(None), which)
+            )
         check_size(path, (receivers, samples))
-        delays = np.zeros(receivers)
-        if "Data.Delay" in file:
-            delays += np.ravel(_row(file["Data.Delay"], index))
-        if not np.all((delays >= 0) & np.isfinite(delays)):
-            raise InputError(f"{path}: Data.Delay is negative or not a number; export it again")
+        delays = _delays(path, file, index, which, receivers)
         length = samples + int(delays.max()) + (_HALF_FILTER if np.any(delays % 1) else 0)
         rate = file.get("Data.SamplingRate")
         yield Contents(
-            Stored((receivers, length), lambda: _delay(stored[index], delays, length)),
+            Stored((receivers, length), lambda: _delay(stored[part], delays, length)),
             rates=() if rate is None else (float(np.ravel(_row(rate, index))[0]),),
-            receivers=_receivers(file, index, receivers),
-            source=_point(file, "SourcePosition", index),
+            receivers=_in_the_room(file, "Listener", "ReceiverPosition", index, receivers),
+            source=_emitter(file, index, which, emitters),
         )
 
 
-def _index(path: Path, measurement: int | None, count: int) -> int:
-    if measurement is None and count == 1:
+def _index(path: Path, key: str, number: int | None, count: int) -> int:
+    if number is None and count == 1:
         return 0
-    if measurement is None or not 1 <= measurement <= count:
+    if number is None or not 1 <= number <= count:
+        whom = "the source, or each node," if key == "measurement" else "the source"
         raise InputError(
-            f"{path} holds {count} measurements; give the source a `measurement` from 1 to {count}"
+            f"{path} holds {counted(count, key)}; give {whom} its `{key}` from 1 to {count}"
         )
-    return measurement - 1
+    return number - 1
+
+
+def _delays(path: Path, file: Any, index: int, emitter: int, receivers: int) -> Real:
+    """In samples. Only their differences matter, so negative ones move the whole file later."""
+    if "Data.Delay" not in file:
+        return np.zeros(receivers)
+    every = np.asarray(file["Data.Delay"][()], float)
+    if not np.isfinite(every).all():
+        raise InputError(f"{path}: Data.Delay is not a number; export it again")
+    own = _row(every, index)
+    own = own[:, min(emitter, own.shape[1] - 1)] if own.ndim == 2 else own
+    return np.zeros(receivers) + own - min(np.floor(every.min()), 0)
 
 
 def _row(variable: Any, index: int) -> Real:
@@ -76,20 +93,27 @@ def _delay(responses: Real, delays: Real, length: int) -> Real:
     return delayed
 
 
-def _receivers(file: Any, index: int, count: int) -> Real | None:
-    """(receiver, 3) in the room. The file gives them as the listener sees them."""
-    variable = file.get("ReceiverPosition")
+def _emitter(file: Any, index: int, emitter: int, count: int) -> Real | None:
+    points = _in_the_room(file, "Source", "EmitterPosition", index, count)
+    if points is None or "SourcePosition" not in file:
+        return _point(file, "SourcePosition", index)
+    return points[emitter]
+
+
+def _in_the_room(file: Any, carrier: str, name: str, index: int, count: int) -> Real | None:
+    """(count, 3). The file has receivers as the listener sees them, and emitters as the source."""
+    variable = file.get(name)
     if variable is None or variable.shape[:2] != (count, 3):
         return None
     local = (
         variable[()] if variable.ndim == 2 else variable[:, :, min(index, variable.shape[2] - 1)]
     )
-    view = _point(file, "ListenerView", index)
+    view = _point(file, f"{carrier}View", index)
     ahead = view / np.linalg.norm(view) if view is not None and view.any() else np.eye(3)[0]
-    up = _point(file, "ListenerUp", index, kind_of="ListenerView")
+    up = _point(file, f"{carrier}Up", index, kind_of=f"{carrier}View")
     left = np.cross(np.eye(3)[2] if up is None else up, ahead)
     left = left / np.linalg.norm(left) if left.any() else np.eye(3)[1]
-    origin = _point(file, "ListenerPosition", index)
+    origin = _point(file, f"{carrier}Position", index)
     turned = _cartesian(local, variable) @ np.array([ahead, left, np.cross(ahead, left)])
     points = turned if origin is None else turned + origin
     return points if np.isfinite(points).all() else None

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from asn_sim.dsp.arrays import Real
-from asn_sim.files import replacing
+from asn_sim.files import remove_drafts, replacing
 from asn_sim.seeds import digest
 from asn_sim.version import REVISION
 
@@ -67,6 +67,7 @@ def _store(path: Path, entry: Entry) -> None:
 
 
 def _make_room(folder: Path) -> None:
+    remove_drafts(folder, _PREFIX, older_than=3600)  # a younger one may be a parallel run's
     files = {path: path.stat() for path in folder.glob(f"{_PREFIX}*.npz")}
     kept = 0
     for path in sorted(files, key=lambda path: -files[path].st_mtime_ns):

@@ -1,0 +1,49 @@
+"""No row is lost unnoticed, and none becomes a microphone by mistake."""
+
+import pytest
+
+from asn_sim import InputError
+from asn_sim.scenario.position_table import read_positions
+
+
+def names(tmp_path, text, section="nodes"):
+    (tmp_path / "p.csv").write_text(text)
+    return [each.name for each in read_positions(tmp_path / "p.csv", section)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,x,y,z\na,1,1,1\n#gone,2,2,2\n# 7,2,2,2\n% old,1,2,3\n//older,1,2,3\nb,3,3,3\n",
+        "x;y;z;name\n1;1;1;a\n#1,5;2;2;gone\n3;3;3;b\n",
+        "# name,x,y,z\na,1,1,1\nb,3,3,3\n",
+        "# z,y,x,name\n#old,1,2,3\nname,x,y,z\na,1,1,1\nb,3,3,3\n",
+        'name,x,y,z,note\na,1,1,1,"two\nlines, with 1 comma"\nb,3,3,3,a 19" rack\n',
+        "name,Role,x,y,z\na,Mic,1,1,1\nvoice,talker,2,2,2\nb,mic,3,3,3\n",
+        "name,x,y,z,device\na,1,1,1,speaker\nb,3,3,3,speaker\n",
+        "name,x,y,z,was,kind\na,1,1,1,source,mic\nb,3,3,3,mic,mic\n",
+    ],
+)
+def test_these_tables_hold_a_and_b(tmp_path, text):
+    assert names(tmp_path, text) == ["a", "b"]
+
+
+def test_rows_that_are_all_numbered_with_a_hash_are_no_comments(tmp_path):
+    assert names(tmp_path, "name,x,y,z\n#1,1,1,1\n# 2,2,2,2\n#3,3,3,3\n") == ["#1", "#3"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('name,x,y,z,note\na,1,1,1,\nb,2,1,1,"open\nc,3,1,1,\n', ":3: a quote"),
+        ('name,x,y,z,note\na,1,1,1,"open\nb,2,1,1,\nc,3,1,1,shut"\nd,1,1,1,\n', ":2: a quote"),
+        ('name,x,y,z,note\na,1,1,1,"open', ":2: a quote"),
+        ('"My room\nname,x,y,z\na,1,1,1\n', ":1: a quote"),
+        ("a,1,1,1\nname,x,y,z\nb,2,2,2\n", ":1: this row stands above the header"),
+        ("name,x,y,z\n1,1,1,1\n#2,2,2,2\n", ":3: is this a name"),
+        ("name,type,x,y,z\na,mic,1,1,1\nv,source,2,2,2\nf,fan,3,3,3\n", ":4: kind is 'fan'"),
+    ],
+)
+def test_a_table_that_could_be_misread_is_refused_with_its_line(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"p.csv{message}"):
+        names(tmp_path, text)
