@@ -1,7 +1,9 @@
 """The errors that users see as a message, never as a traceback."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
+from difflib import SequenceMatcher
+
+_LEAST_LIKENESS = 0.75
 
 
 class InputError(ValueError):
@@ -30,9 +32,21 @@ class TooLittleSpeech(Unscorable):
 def suggest(word: str, known: Iterable[str]) -> str:
     """Name the known word that is nearest to a mistyped one, or else all of them."""
     names = sorted(known)
-    by_lower_case = {name.lower(): name for name in names}
-    if nearest := get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5):
-        return f"did you mean '{by_lower_case[nearest[0]]}'?"
+    likeness = {name: _likeness(word.lower(), name.lower()) for name in names}
+    if names and likeness[nearest := max(names, key=likeness.__getitem__)] >= _LEAST_LIKENESS:
+        return f"did you mean '{nearest}'?"
     if not names:
         return "there are none"
     return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+
+
+def _likeness(typed: str, name: str) -> float:
+    """Short words differ much by one slip, and so does a word from its abbreviation."""
+    short, long = sorted((typed, name), key=len)
+    slipped = len(short) == len(long) and (
+        sorted(typed) == sorted(name) or sum(map(str.__ne__, typed, name)) == 1
+    )
+    is_part = long.startswith(short) or f"_{short}_" in f"_{long}_"
+    ratio = SequenceMatcher(None, typed, name).ratio()
+    near = len(short) >= 3 and (slipped or is_part)
+    return max(ratio, _LEAST_LIKENESS + ratio / 10) if near else ratio

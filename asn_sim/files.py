@@ -1,6 +1,7 @@
 """Files that appear whole or not at all, under names that are safe on every system."""
 
 import glob
+import json
 import math
 import re
 import time
@@ -34,6 +35,16 @@ def remove_drafts(folder: Path, name: str = "", older_than: float = -math.inf) -
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="replace")
+
+
+def held_in(folder: Path) -> str | None:
+    """`trials` or `scenes` for a folder that asn-sim wrote, by the mark in its manifest."""
+    try:
+        mark = json.loads((folder / "manifest.json").read_bytes())
+    except (OSError, ValueError):
+        return None
+    ours = isinstance(mark, dict) and mark.get("made_by") == "asn-sim"
+    return mark.get("holds", "trials") if ours else None
 
 
 def safe_name(text: str, taken: Iterable[str] = ()) -> str:

@@ -56,7 +56,15 @@ def table(records: list[Record]) -> str:
     for name in dict.fromkeys(name for column in columns for name in column):
         digits = 4 if "cost" in name else 3 if "PESQ minus" in name else 2
         lines.append([name, *(_shown(column.get(name), digits) for column in columns)])
+    lines.append(["speech", *map(_speech, records)])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _speech(record: Record) -> str:
+    """From the rows, so that it says what the figures were really measured on."""
+    scenes = {row["scene"]: row.get("speech_files") or [] for row in record.trials}
+    played = [file for files in scenes.values() for file in files]
+    return f"{len(scenes)} scenes play {len(set(played))} files, {len(played)} times in all"
 
 
 def _checked(record: Record) -> Record:
@@ -91,8 +99,12 @@ def _difference(summary: Summary, measure: str = "pesq_gain") -> Estimate | None
 def _shown(estimate: Estimate | None, digits: int) -> str:
     if estimate is None:
         return ""
-    margin = "(no interval)" if estimate.margin is None else f"± {estimate.margin:.{digits}f}"
-    return f"{estimate.value:z.{digits}f} {margin}"
+    value = f"{estimate.value:z.{digits}f}"
+    if estimate.interval is None:
+        return f"{value} ({estimate.reason})"
+    if estimate.margin is not None:
+        return f"{value} ± {estimate.margin:.{digits}f}"
+    return "{} ({:z.{digits}f} to {:z.{digits}f})".format(value, *estimate.interval, digits=digits)
 
 
 if __name__ == "__main__":

@@ -51,6 +51,9 @@ class ProgressDisplay(Watcher):
     def note(self, text: str) -> None:
         show_note(text)
 
+    def warn(self, text: str) -> None:
+        print(f"Warning: {text}", file=sys.stderr)
+
     def begin(self, plan: Plan, done: int, backend: str | None) -> None:
         self._total, self._stored, self._done = len(plan.headings), done, done
         # A scene's first trials do work that the others share, so they tell nothing of the pace.

@@ -16,7 +16,6 @@ from asn_sim.network.settings import Deployment
 from asn_sim.network.transport.codecs import FULL_SCALE, encode_audio
 from asn_sim.network.transport.messages import decode, encode
 from asn_sim.plugins.code import describe_fault
-from asn_sim.plugins.source import importable
 
 SILENCE = 1e-9  # of full scale; all that is left below it is the rounding of the simulation
 
@@ -91,7 +90,7 @@ class Node:
 
     def _statistic(self, program: Program, reference: int, given: bytes, data: bytes) -> Reply:
         results, seconds = [], 0.0
-        with importable(program.code.source), warnings.catch_warnings(record=True) as caught:
+        with program.code.running() as doubts, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
                 for index, audio in self._recordings.items():
@@ -109,7 +108,9 @@ class Node:
             except (Exception, SystemExit) as error:
                 return Reply([], fault=describe_fault(error, program.code.files))
         return Reply(
-            [encode(results)], warnings=tuple(str(each.message) for each in caught), seconds=seconds
+            [encode(results)],
+            warnings=(*(str(each.message) for each in caught), *doubts),
+            seconds=seconds,
         )
 
 

@@ -9,10 +9,13 @@ from pydantic import ValidationError
 
 from asn_sim.dsp.sketch import Bins
 from asn_sim.errors import suggest
+from asn_sim.planning.inputs import Inputs
 from asn_sim.plugins.catalogue import Catalogue, Found
+from asn_sim.plugins.code import Code
 from asn_sim.plugins.entry import Entry
 from asn_sim.plugins.interface import ENTRY_KEYS, Strategy
-from asn_sim.plugins.options import checked_option, survives
+from asn_sim.plugins.options import checked_option, paths_in, survives, typed_options
+from asn_sim.plugins.source import is_installed, origin_of
 from asn_sim.scenario import schema
 from asn_sim.scenario.document import Text, natural
 from asn_sim.scenario.keys import Key
@@ -40,7 +43,7 @@ def check_labels(scenario: schema.Scenario, problems: Problems) -> None:
 
 
 def plan_entry(
-    scenario: schema.Scenario, index: int, catalogue: Catalogue, problems: Problems
+    scenario: schema.Scenario, index: int, catalogue: Catalogue, inputs: Inputs, problems: Problems
 ) -> tuple[Strategy, Entry] | None:
     written, key = scenario.strategies[index], ("strategies", index)
     if (found := _find(written.use, index, catalogue, problems)) is None:
@@ -62,6 +65,9 @@ def plan_entry(
     if len(problems.errors) > errors:
         return None
     draws = options.pop("draws") if known.get("draws") is DRAWS else None
+    defaults = {name: option.default for name, option in strategy.options.items()}
+    paths = paths_in(defaults | typed_options(strategy, options))
+    inputs.notes += inputs.once((code.digest, "unhashed"), lambda: _unhashed(strategy, code))
     return strategy, Entry(
         label=written.known_as,
         use=strategy.name,
@@ -72,8 +78,20 @@ def plan_entry(
         selection=written.selection or scenario.selection,
         most_seconds=scenario.limits.strategy_seconds,
         most_subsets=scenario.limits.subsets,
+        inputs=tuple(inputs.contents(path) for path in paths),
         draws=draws,
     )
+
+
+def _unhashed(strategy: Strategy, code: Code) -> list[str]:
+    """The user's own packages that have compiled parts, and so do not travel as source."""
+    origins = (Path(each) for each in map(origin_of, code.libraries) if each)
+    return [
+        f"{strategy.name} imports {origin}, which has compiled parts and is not in the trial's "
+        "hash; after changing it, use a new --out"
+        for origin in origins
+        if origin.exists() and not is_installed(origin)
+    ]
 
 
 def _find(name: str, index: int, catalogue: Catalogue, problems: Problems) -> Found | None:

@@ -1,9 +1,11 @@
 """Looks into each input file once, before any work: its hash, its shape and its faults."""
 
 import math
-from collections.abc import Callable, Hashable
+import os
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,12 +18,15 @@ from asn_sim.acoustics.setting import InputFile
 from asn_sim.acoustics.speech import bundled_speech, one_channel
 from asn_sim.dsp.arrays import Point
 from asn_sim.errors import InputError
+from asn_sim.files import held_in
 from asn_sim.scenario.files import matching_files
 from asn_sim.scenario.values import BUNDLED
+from asn_sim.seeds import digest
 
 Value = TypeVar("Value")
 
 PIECE_SAMPLES = 1 << 20
+MOST_FILES = 10_000  # in a folder that a plugin's option names
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,25 @@ class Inputs:
 
         return self.once((path, sample_rate, variable, measurement, emitter), read)
 
+    def contents(self, path: Path) -> str:
+        """A hash of a plugin's file or folder, as it is now. It need not exist."""
+        files = [path] if path.is_file() else list(islice(_files_below(path), MOST_FILES + 1))
+        try:
+            if len(files) <= MOST_FILES:
+                return digest([(os.path.relpath(each, path), self._fresh(each)) for each in files])
+            cause = f"holds over {MOST_FILES:,} files"
+        except OSError as error:
+            cause = f"cannot be read ({error.strerror})"
+        self.notes.append(f"{path} {cause}, so it is not hashed; after editing it, use a new --out")
+        return ""
+
+    def _fresh(self, path: Path) -> str:
+        """A scene in a notebook keeps its inputs, and may outlive an edit."""
+        state = path.stat()
+        key = path, state.st_mtime_ns, state.st_ctime_ns, state.st_size
+        self.hashes[path.absolute()] = self.once(key, lambda: InputFile.of(path).sha256)
+        return self.hashes[path.absolute()]
+
     def _onset_and_length(self, path: Path) -> tuple[float, float]:
         """In seconds. The file is read in pieces, which finds NaN and a cut-off end."""
         onset = math.inf
@@ -115,6 +139,15 @@ class Inputs:
         if isinstance(self._known[key], InputError):
             raise InputError(*self._known[key].problems)
         return self._known[key]
+
+
+def _files_below(root: Path) -> Iterator[Path]:
+    """In a fixed order, without hidden files, Python's caches and asn-sim's own output."""
+    for folder, inner, names in os.walk(root):
+        kept = (name for name in inner if not name.startswith((".", "__pycache__")))
+        inner[:] = sorted(name for name in kept if not held_in(Path(folder, name)))
+        files = (Path(folder, name) for name in sorted(names) if not name.startswith("."))
+        yield from filter(Path.is_file, files)
 
 
 def _sorted_files(patterns: tuple[str, ...]) -> list[Path]:

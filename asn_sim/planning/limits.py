@@ -11,6 +11,7 @@ from asn_sim.plugins.code import describe_fault
 from asn_sim.plugins.entry import Entry
 from asn_sim.plugins.interface import Strategy
 from asn_sim.scenario import schema
+from asn_sim.scenario.keys import Key
 from asn_sim.scenario.layouts import count_points
 from asn_sim.scenario.problems import Problems
 from asn_sim.scenario.sweep import Axis, count_combinations
@@ -114,4 +115,5 @@ def _refuse_above_limit(
             f"at least {count:,} trials are over the limit of {scenario.limits.trials:,}; "
             "split the study, or raise limits.trials"
         )
-        raise InputError(problems.line(("sweep" if swept else "repeats",), message))
+        many: Key = ("repeats",) if scenario.repeats > 1 else ("limits", "trials")
+        raise InputError(problems.line(("sweep",) if swept else many, message))

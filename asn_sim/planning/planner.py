@@ -170,7 +170,7 @@ class Planner:
                 swept = validate(own) if combination else scenario
                 if swept is None or index >= len(swept.strategies):
                     continue
-                if planned := plan_entry(swept, index, catalogue, own):
+                if planned := plan_entry(swept, index, catalogue, self._plan.inputs, own):
                     self._plan.settled.learn((*general, *combination), swept, planned[1])
                     yield *planned, combination
 

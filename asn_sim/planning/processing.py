@@ -23,10 +23,11 @@ def plan_processing(
     """`seconds` is the length of the shortest scene."""
     stft, wpe, network = scenario.stft, scenario.wpe, scenario.network
     if stft.frame % 2 or stft.hop > stft.frame // 2:
+        frame_at_fault = stft.frame % 2 or "hop" not in stft.model_fields_set
         message = (
             f"frame must be even and at least twice the hop, unlike {stft.frame} and {stft.hop}"
         )
-        problems.obstacle(("stft",), message)
+        problems.obstacle(("stft", "frame" if frame_at_fault else "hop"), message)
     needed = (2 * wpe.taps + wpe.delay) * stft.hop / scenario.sample_rate
     if seconds < needed:
         problems.obstacle(
@@ -68,7 +69,8 @@ def _link(
     loss = link.packet_loss
     if link.burst is not None and loss < 1 and link.burst < loss / (1 - loss) - 1e-9:
         message = f"a packet_loss of {loss:g} needs a burst of at least {loss / (1 - loss):.3g}"
-        problems.obstacle(_key(node, "burst"), message)
+        own_first = max(_key(node, "burst"), _key(node, "packet_loss"), key=len)
+        problems.obstacle(own_first, message)
     return link
 
 

@@ -12,10 +12,12 @@ from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.microphones import Mounted, mount
 from asn_sim.planning.speech import interferer_files, talker_files
 from asn_sim.scenario import schema
+from asn_sim.scenario.keys import Key
 from asn_sim.scenario.layouts import count_points, is_random, place, room_of
 from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.problems import Problems
 
+_SHAPE = ("corners", "height")
 _room_problems = lru_cache(maxsize=256)(room_problems)
 
 
@@ -28,10 +30,10 @@ def plan_scenes(
     for key, message in faults:
         # No value of another swept key would mend a misspelt material or a crossing wall.
         report = problems.obstacle if key in ("t60", "absorption") else problems.error
-        report(("room", key), message)
+        report(_room_key(scenario, key), message)
     if (count := _count_microphones(scenario)) > schema.MOST_MICROPHONES:
         problems.obstacle(("nodes",), f"{count:,} microphones are over the limit of 1,024")
-    if count > schema.MOST_MICROPHONES or any(key == "corners" for key, _ in faults):
+    if count > schema.MOST_MICROPHONES or any(key in _SHAPE for key, _ in faults):
         return [], [], 0
 
     planner, scenes = _ScenePlanner(scenario, room, not faults, inputs, problems), []
@@ -117,6 +119,13 @@ class _ScenePlanner:
             return True
         if isinstance(getattr(node.entry, "microphones", None), int):
             self.problems.error((*node.key, "microphones"), "a simulated room needs their offsets")
+        if (
+            node.position
+            and microphone.position != node.position
+            and self.room.contains(node.position)
+        ):
+            offset = int(microphone.name.rpartition(".")[2]) - 1
+            node = replace(node, key=(*node.key, "microphones", offset), entry=None)
         return check_inside(self.room, microphone.name, microphone.position, node, self.problems)
 
     def _speech(self, number: int, turn: int) -> tuple[tuple[InputFile, ...], int]:
@@ -173,6 +182,15 @@ class _ScenePlanner:
                 "several sources would get the same responses; put {source} in the path, "
                 "or give each its own `measurement` or `emitter`",
             )
+
+
+def _room_key(scenario: schema.Scenario, setting: str) -> Key:
+    """A setting as the scenario wrote it: a box has a `size`, and one material may cover all."""
+    assert scenario.room is not None
+    if setting in _SHAPE and scenario.room.size is not None:
+        return "room", "size"
+    parts = setting.split(".", 1)
+    return "room", *(parts[:1] if isinstance(scenario.room.materials, str) else parts)
 
 
 def _count_microphones(scenario: schema.Scenario) -> int:

@@ -14,7 +14,8 @@ from asn_sim.errors import InputError
 from asn_sim.plugins.code import Code, describe_fault
 from asn_sim.plugins.inline import inline_code
 from asn_sim.plugins.interface import Strategy
-from asn_sim.plugins.source import MAIN, Module, importable, read_source, source_digest
+from asn_sim.plugins.loading import importable, may_load_more
+from asn_sim.plugins.source import MAIN, Module, Source, foreign_imports, read_source, source_digest
 from asn_sim.seeds import digest
 
 BUILT_IN = "asn_sim.methods.strategies"
@@ -85,6 +86,7 @@ def read_plugin(file: Path, required: bool = True) -> list[Found]:
         files = tuple(module.file for module in source)
         own = {module.name for module in source} if required else {MAIN}
         code = Code(digest=source_digest(source), files=files, source=source, module=MAIN)
+        code = _with_libraries(code, source)
         found = [
             _with_code(each, code, attribute)
             for attribute, each in strategies.items()
@@ -135,6 +137,12 @@ def _strategies_in(module: str, attribute: str | None) -> dict[str, Strategy]:
     wanted = (pair for pair in members if isinstance(pair[1], Strategy))
     names = {each: name for name, each in wanted if attribute in (None, name)}
     return {name: each for each, name in reversed(names.items())}
+
+
+def _with_libraries(code: Code, source: Source) -> Code:
+    libraries = foreign_imports(source)
+    watched = may_load_more((module.text for module in source), libraries)
+    return replace(code, libraries=libraries, watched=watched)
 
 
 def _with_code(strategy: Strategy, code: Code, attribute: str) -> Found:

@@ -5,7 +5,7 @@ import pickle
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from importlib import import_module
@@ -15,7 +15,8 @@ from typing import Any
 import cloudpickle
 
 from asn_sim.plugins.interface import Strategy
-from asn_sim.plugins.source import Source, importable, is_library
+from asn_sim.plugins.loading import importable, watching
+from asn_sim.plugins.source import Source, is_library
 
 _CACHED_FUNCTION = type(lru_cache(print))
 _GLOBAL_GENERATORS = ("numpy.random.mtrand", "_rand"), ("random", "_inst")
@@ -32,15 +33,30 @@ class Code:
     module: str = ""
     attribute: str = ""
     pickled: bytes = b""
+    libraries: tuple[str, ...] = ()  # the other packages that it imports
+    watched: bool = False  # it may load code that `source` lacks
 
     @contextmanager
-    def loaded(self) -> Iterator[Strategy]:
-        """A fresh copy, so that no state passes between trials."""
-        with importable(self.source):
-            if self.pickled:
-                yield pickle.loads(self.pickled)
-            else:
-                yield getattr(import_module(self.module), self.attribute)
+    def running(self) -> Iterator[list[str]]:
+        """Its modules can be imported in this block. Afterwards the list holds warnings."""
+        messages: list[str] = []
+        strays: list[str] = []
+        with (
+            importable(self.source),
+            watching(self.files, strays) if self.watched else nullcontext(),
+        ):
+            yield messages
+        messages += [
+            f"{file} is loaded in a way that the trial's hash cannot follow; after editing it, "
+            "use a new --out, or import it by its name"
+            for file in strays
+        ]
+
+    def load(self) -> Strategy:
+        """Within `running`: a fresh copy, so that no state passes between trials."""
+        if self.pickled:
+            return pickle.loads(self.pickled)
+        return getattr(import_module(self.module), self.attribute)
 
 
 class CodePickler(cloudpickle.Pickler):  # type: ignore[misc]

@@ -19,6 +19,7 @@ class Entry:
     selection: str
     most_seconds: float
     most_subsets: int
+    inputs: tuple[str, ...] = ()  # the hashes of the files that its options name
     draws: int | None = field(default=None, compare=False)  # None unless it takes `rng`
     draw: int | None = None
 
@@ -43,6 +44,7 @@ class Entry:
         """Its part of a trial's hash. What is at its default is left out."""
         code = {"code": self.code.digest, "attribute": self.code.attribute}
         chosen = {"options": self.options, "per_frequency": self.per_frequency, "draw": self.draw}
+        chosen["inputs"] = self.inputs
         return code | {key: value for key, value in chosen.items() if value}
 
     def labels(self) -> dict[str, Any]:

@@ -18,7 +18,9 @@ from typing import Any
 from asn_sim.errors import InputError
 from asn_sim.plugins.code import Code, CodePickler
 from asn_sim.plugins.interface import Strategy
+from asn_sim.plugins.loading import may_load_more
 from asn_sim.plugins.source import (
+    foreign_imports,
     is_installed,
     is_library,
     read_imports,
@@ -53,6 +55,7 @@ def inline_code(strategy: Strategy) -> Code:
             f"{type(error).__name__}: {error}; create what it uses inside the function"
         ) from error
     source = tuple(dict.fromkeys([*imported, *held]))
+    libraries = foreign_imports(source, reached.imports | reached.libraries)
     return Code(
         place=strategy.place,
         digest=digest(hashlib.sha256(described.getbuffer()).hexdigest(), source_digest(imported)),
@@ -60,6 +63,8 @@ def inline_code(strategy: Strategy) -> Code:
         source=source,
         attribute=strategy.name,
         pickled=pickled.getvalue(),
+        libraries=libraries,
+        watched=may_load_more([*reached.names, *(each.text for each in source)], libraries),
     )
 
 
@@ -84,6 +89,8 @@ class _Fingerprinter(_Shipper):
         self.files: set[str] = set()  # of the user's functions
         self.held: set[str] = set()  # the user's modules that are named as a whole
         self.imports: set[str] = set()  # what the functions import when they run
+        self.libraries: set[str] = set()
+        self.names: set[str] = set()  # all that the functions mention
         self._seen: dict[int, tuple[int, Any]] = {}
 
     def persistent_id(self, value: Any) -> Any:
@@ -107,6 +114,7 @@ class _Fingerprinter(_Shipper):
         if is_library(home) and (
             not isinstance(value, FunctionType) or _found(home, name) is value
         ):
+            self.libraries.add(home.partition(".")[0])
             return home, name
         if isinstance(value, FunctionType):
             return self._function(value)
@@ -123,6 +131,7 @@ class _Fingerprinter(_Shipper):
         for code in _with_inner(function.__code__):
             steps = [each for each in dis.get_instructions(code) if each.opname != "EXTENDED_ARG"]
             names |= {each.argval for each in steps if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+            self.names.update(code.co_names)
             self.imports |= set(_imported(code, steps, function.__globals__.get("__package__")))
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # it is still empty

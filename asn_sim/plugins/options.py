@@ -1,11 +1,13 @@
 """Checks a strategy's options against their annotations."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import is_dataclass
 from functools import lru_cache
+from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, get_args, get_origin, is_typeddict
 
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import BaseModel, ConfigDict, TypeAdapter
 
 from asn_sim.plugins.interface import Strategy
 
@@ -26,6 +28,17 @@ def typed_options(strategy: Strategy, options: dict[str, Any]) -> dict[str, Any]
         name: _adapter(strategy.options[name].annotation).validate_python(deepcopy(value))
         for name, value in options.items()
     }
+
+
+def paths_in(value: Any) -> list[Path]:
+    """Those in a typed option, at any depth."""
+    if isinstance(value, PurePath):
+        return [Path(value)]
+    if is_dataclass(value) or isinstance(value, BaseModel):
+        value = getattr(value, "__dict__", {})
+    inner = [*value, *value.values()] if isinstance(value, Mapping) else value
+    is_nested = isinstance(inner, list | tuple | set | frozenset)
+    return [path for each in inner for path in paths_in(each)] if is_nested else []
 
 
 def survives(annotation: Any, value: Any) -> bool:

@@ -2,16 +2,13 @@
 
 import ast
 import importlib.util
-import linecache
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import cloudpickle
 
@@ -36,26 +33,6 @@ def source_digest(source: Source) -> str:
     return digest(sorted((module.name, module.text) for module in source))
 
 
-@contextmanager
-def importable(source: Source) -> Iterator[None]:
-    """Let these modules be imported afresh, and forget them afterwards.
-
-    So two plugins may each have their own `helper`, and no state passes between trials.
-    """
-    finder = _Finder(source)
-    hidden = {name: sys.modules.pop(name) for name in finder.modules if name in sys.modules}
-    sys.meta_path.insert(0, finder)
-    try:
-        yield
-    finally:
-        sys.meta_path.remove(finder)
-        for module in finder.loaded.values():
-            cloudpickle.unregister_pickle_by_value(module)
-        for name in finder.modules:
-            sys.modules.pop(name, None)
-        sys.modules.update(hidden)
-
-
 def read_source(file: Path) -> Source:
     """A plugin, and then all the user's modules that it imports."""
     plugin = _read(MAIN, file)
@@ -76,6 +53,23 @@ def read_imports(names: Iterable[str], folder: Path | None = None) -> Source:
                 modules[module.name] = module
                 waiting += _imported_names(module)
     return tuple(modules.values())
+
+
+def foreign_imports(source: Source, further: Iterable[str] = ()) -> tuple[str, ...]:
+    """The packages that the source imports and does not hold, but for Python's and asn-sim."""
+    names = {*further, *(name for module in source for name in _imported_names(module))}
+    return tuple(sorted(names - {*sys.stdlib_module_names, "asn_sim", *(m.name for m in source)}))
+
+
+def origin_of(name: str) -> str | None:
+    """Where a package would be imported from, or None if it cannot be found now."""
+    try:
+        spec = importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        return None
+    if spec is None:
+        return None
+    return spec.origin or next(iter(spec.submodule_search_locations or ()), None)
 
 
 def is_installed(file: Path) -> bool:
@@ -173,25 +167,3 @@ def _imported_names(module: Module) -> Iterator[str]:
                 args=[ast.Constant(value=str(name)), *_],
             ) if name.partition(".")[0].isidentifier():
                 yield name.partition(".")[0]
-
-
-class _Finder(MetaPathFinder, Loader):
-    def __init__(self, source: Source) -> None:
-        self.modules = {module.name: module for module in source}
-        self.loaded: dict[str, ModuleType] = {}
-
-    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if (module := self.modules.get(fullname)) is None:
-            return None
-        spec = ModuleSpec(fullname, self, origin=module.file, is_package=module.is_package)
-        spec.has_location = True
-        return spec
-
-    def exec_module(self, module: ModuleType) -> None:
-        source = self.modules[module.__name__]
-        lines = source.text.splitlines(keepends=True)
-        linecache.cache[source.file] = (len(source.text), None, lines, source.file)
-        # By value, the arrays that a statistic takes from its module are seen, and so billed.
-        cloudpickle.register_pickle_by_value(module)
-        self.loaded[module.__name__] = module
-        exec(compile(source.text, source.file, "exec", dont_inherit=True), module.__dict__)

@@ -2,7 +2,7 @@
 
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import listed, name, number, plain, sentences, title
-from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
+from asn_sim.statistics.intervals import FEWEST_CLUSTERS, TOO_FEW, Estimate
 from asn_sim.statistics.outcomes import Variant, succeeded
 from asn_sim.words import counted
 
@@ -55,6 +55,10 @@ def state(overview: Overview) -> str:
     comparisons = [each.against(overview.baseline) for each in overview.pooled(by_k=False)]
     if dropped := sum(each.dropped for each in comparisons if each):
         parts.append(f"Dropped from the comparisons: {counted(dropped, 'pair')} with a failure.")
+    lacking = int(overview.outcomes.lacking[overview.headline].sum()) - failed
+    if lacking:
+        measure = title(overview.headline, unit=False)
+        parts.append(f"Left out of the {measure}: {counted(lacking, 'trial')} without a value.")
     return sentences(*parts)
 
 
@@ -92,11 +96,13 @@ def _without_comparison(overview: Overview) -> str:
 
 def _without_intervals(overview: Overview, baseline: Variant, differences: list[Estimate]) -> str:
     span = _span(overview.headline, [each.value for each in differences], signed=True)
+    reasons = sorted({each.reason for each in differences} - {TOO_FEW})
     needed = "repeats of a random layout" if overview.record.random_layout else "paired scenes"
+    cause = f"There are too few scenes for an interval, which takes {FEWEST_CLUSTERS} {needed}"
+    cause = f"There is no interval, since {listed(reasons, last=' or ')}" if reasons else cause
     return (
         f"Over {_scope(overview)}, a strategy's {title(overview.headline)} minus that of "
-        f"{name(baseline)} is {span}. There are too few scenes for an interval, which takes "
-        f"{FEWEST_CLUSTERS} {needed}, so no strategy is named the best."
+        f"{name(baseline)} is {span}. {cause}, so no strategy is named the best."
     )
 
 

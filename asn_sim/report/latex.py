@@ -1,9 +1,9 @@
 """The summary as a LaTeX table."""
 
 from asn_sim.report.overview import Overview
-from asn_sim.report.wording import k_text, name, number, plain, title, value_text
-from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
-from asn_sim.statistics.outcomes import TRAFFIC
+from asn_sim.report.wording import interval_text, k_text, name, number, plain, title, value_text
+from asn_sim.statistics.intervals import Estimate
+from asn_sim.statistics.outcomes import TRAFFIC, hashable, numbered
 from asn_sim.statistics.summary import Summary
 
 ESCAPES = str.maketrans(
@@ -28,31 +28,48 @@ def escape(text: str) -> str:
 
 
 def latex_table(overview: Overview, summaries: list[Summary]) -> str:
-    """A `tabular` for the package booktabs: each mean, plus or minus half of its 95% interval."""
+    """A `tabular` for the package booktabs: each mean with its 95% interval."""
     keys, headline = overview.outcomes.keys, overview.headline
     measures = overview.gains or ["cost"]
     comparisons = [summary.against(overview.baseline) for summary in summaries]
     text = {escape(key): [escape(value_text(s.values[key])) for s in summaries] for key in keys}
     text["Strategy"] = [escape(name(summary.variant)) for summary in summaries]
     numbers = {"$k$": [k_text(overview.rows(summary)) for summary in summaries]}
+    rivals = numbered(hashable([summary.values, summary.k]) for summary in summaries).tolist()
+
+    def add(
+        heading: str, measure: str, estimates: list[Estimate | None], left_out: list[int]
+    ) -> None:
+        best = _best(measure, estimates, rivals)
+        cells = zip(estimates, best, left_out, strict=True)
+        numbers[escape(heading)] = [_cell(measure, *each) for each in cells]
+
+    def add_mean(heading: str, measure: str) -> None:
+        left_out = [summary.left_out[measure] for summary in summaries]
+        add(heading, measure, [summary.means[measure] for summary in summaries], left_out)
+
     for measure in measures:
-        numbers[escape(title(measure))] = [_cell(measure, s.means[measure]) for s in summaries]
+        add_mean(title(measure), measure)
     if overview.baseline and any(comparisons):
-        heading = f"{title(headline, unit=False)} over {name(overview.baseline)}"
-        numbers[escape(heading)] = [
-            _cell(headline, each.differences[headline] if each else None) for each in comparisons
-        ]
+        add(
+            f"{title(headline, unit=False)} over {name(overview.baseline)}",
+            headline,
+            [each.differences[headline] if each else None for each in comparisons],
+            [each.without(headline) if each else 0 for each in comparisons],
+        )
     if any(summary.regret for summary in summaries):
-        numbers["Regret"] = [_cell("regret", summary.regret) for summary in summaries]
-    numbers["Traffic"] = [_cell(TRAFFIC, s.means[TRAFFIC], margin=False) for s in summaries]
+        add("Regret", "regret", [s.regret for s in summaries], [s.failed for s in summaries])
+    add_mean("Traffic", TRAFFIC)
     if any(summary.failed for summary in summaries):
         numbers["Failed"] = [f"{summary.failed}/{summary.trials}" for summary in summaries]
 
     columns = text | numbers
     return "\n".join(
         [
-            r"% Needs \usepackage{booktabs}. Means, plus or minus half of their 95% intervals.",
-            f"% A mean of fewer than {FEWEST_CLUSTERS} independent scenes has no interval.",
+            r"% Needs \usepackage{booktabs}. Means, with their 95% intervals.",
+            "% Bold is the best of its column, among the lines with the same k and swept values.",
+            "% A raised (-1) marks a mean that leaves out one trial or pair.",
+            "% Where a mean has no interval, the note in summary.csv says why.",
             r"\begin{tabular}{" + "l" * len(text) + "r" * len(numbers) + "}",
             r"\toprule",
             " & ".join(columns) + r" \\",
@@ -65,10 +82,24 @@ def latex_table(overview: Overview, summaries: list[Summary]) -> str:
     )
 
 
-def _cell(measure: str, estimate: Estimate | None, margin: bool = True) -> str:
+def _best(measure: str, estimates: list[Estimate | None], rivals: list[int]) -> list[bool]:
+    """Those that are printed as the best of their rivals, where they have any."""
+    sign = -1 if measure in ("cost", "regret", TRAFFIC) else 1
+    values: dict[int, list[float]] = {}
+    for estimate, group in zip(estimates, rivals, strict=True):
+        values.setdefault(group, []).extend([sign * estimate.value] if estimate else [])
+    best = {g: number(measure, sign * max(each)) for g, each in values.items() if len(each) > 1}
+    pairs = zip(estimates, rivals, strict=True)
+    return [each is not None and number(measure, each.value) == best.get(g) for each, g in pairs]
+
+
+def _cell(measure: str, estimate: Estimate | None, is_best: bool, left_out: int) -> str:
     if estimate is None:
         return "--"
-    parts = [estimate.value]
-    if margin and estimate.margin is not None:
-        parts.append(estimate.margin)
-    return "$" + r" \pm ".join(escape(number(measure, part)) for part in parts) + "$"
+    text = escape(number(measure, estimate.value))
+    text = rf"\mathbf{{{text}}}" if is_best else text
+    text += f"^{{(-{left_out})}}" if left_out else ""
+    interval = "" if measure == TRAFFIC else escape(interval_text(measure, estimate))
+    if interval and estimate.margin is None:
+        return rf"${text}\ [{interval.replace(' to ', ', ')}]$"
+    return f"${text} {interval}".strip().replace("±", r"\pm") + "$"

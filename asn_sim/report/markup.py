@@ -62,37 +62,39 @@ def _columns(overview: Overview, summaries: list[Summary]) -> list[tuple[Cell, l
         failed = [f"{each.failed} of {each.trials}" if each.failed else "" for each in summaries]
         columns.append((Cell("Failed"), [Cell(text, kind="number failed") for text in failed]))
 
-    def add(heading: Cell, measure: str, estimates: list[Estimate | None]) -> None:
+    def add(heading: str, measure: str, estimates: list[Estimate | None]) -> None:
         if any(estimates):
-            columns.append((heading, [_mean(measure, estimate) for estimate in estimates]))
+            left_out = [summary.left_out.get(measure, summary.failed) for summary in summaries]
+            cells = [_mean(measure, *each) for each in zip(estimates, left_out, strict=True)]
+            columns.append((Cell(heading), cells))
 
     for measure in [*overview.gains, "cost"]:
-        add(Cell(title(measure)), measure, [summary.means[measure] for summary in summaries])
+        add(title(measure), measure, [summary.means[measure] for summary in summaries])
         if measure == overview.headline and overview.baseline:
             heading = Cell(f"minus {name(overview.baseline)}", "paired")
             columns.append((heading, [_difference(overview, summary) for summary in summaries]))
-    add(Cell("Regret"), "regret", [summary.regret for summary in summaries])
-    add(Cell("Optimal picks"), "optimal_share", [summary.optimal_share for summary in summaries])
-    add(Cell("Traffic"), TRAFFIC, [summary.means[TRAFFIC] for summary in summaries])
+    add("Regret", "regret", [summary.regret for summary in summaries])
+    add("Optimal picks", "optimal_share", [summary.optimal_share for summary in summaries])
+    add("Traffic", TRAFFIC, [summary.means[TRAFFIC] for summary in summaries])
     choices = [Cell(chosen(overview.rows(summary)), kind="text") for summary in summaries]
     return [*columns, (Cell("Microphones", kind="text"), choices)]
 
 
-def _mean(measure: str, estimate: Estimate | None, signed: bool = False) -> Cell:
+def _mean(measure: str, estimate: Estimate | None, left_out: int, signed: bool = False) -> Cell:
     if estimate is None:
         return Cell(wording.MISSING, kind="number missing")
-    margin = f"± {number(measure, estimate.margin)}" if estimate.interval else ""
+    remarks = [wording.interval_text(measure, estimate), f"{left_out:,} left out" * bool(left_out)]
     kind = "number clear" if signed and estimate.excludes_zero() else "number"
-    return Cell(number(measure, estimate.value, signed), margin, kind)
+    return Cell(number(measure, estimate.value, signed), "\n".join(filter(None, remarks)), kind)
 
 
 def _difference(overview: Overview, summary: Summary) -> Cell:
     if (comparison := summary.against(overview.baseline)) is None:
         return Cell("")
-    cell = _mean(overview.headline, comparison.differences[overview.headline], signed=True)
+    cell = _mean(overview.headline, comparison.differences[overview.headline], 0, signed=True)
     remarks = [cell.below]
     if summary.variant.keeps_all and comparison.baseline_k:
         remarks.append(f"against k = {comparison.baseline_k}")
-    if comparison.dropped:
-        remarks.append(f"{counted(comparison.dropped, 'pair')} dropped")
+    if dropped := comparison.without(overview.headline):
+        remarks.append(f"{counted(dropped, 'pair')} dropped")
     return Cell(cell.text, "\n".join(filter(None, remarks)), cell.kind)

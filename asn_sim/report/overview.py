@@ -1,11 +1,12 @@
 """What the report puts forward when it cannot show everything: a measure, a k and a scene."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from math import inf
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,6 +17,15 @@ from asn_sim.statistics.summary import Statistics, Summary
 from asn_sim.trial.rows import Row, SceneDetails
 
 ON_FEATURED = "A swept option is at the value that failed least, then cost least."
+
+Item = TypeVar("Item")
+
+
+def few(items: Iterable[Item], most: int, variant: Callable[[Item], Variant]) -> list[Item]:
+    """At most so many, in their order. The user's own strategies are the last to be left out."""
+    every = list(items)
+    kept = sorted(range(len(every)), key=lambda index: not variant(every[index]).own)[:most]
+    return [every[index] for index in sorted(kept)]
 
 
 @dataclass(frozen=True)
@@ -57,10 +67,10 @@ class Overview:
         remark = sentences(
             self.averaging(summaries, by_k=by_k),
             ON_FEATURED if len(summaries) < len(pooled) else "",
-            f"Only the first {lines} strategies are shown." if len(summaries) > lines else "",
+            f"Only {lines} strategies are shown." if len(summaries) > lines else "",
             "summary.csv has every line.",
         )
-        return summaries[:lines], remark
+        return few(summaries, lines, lambda summary: summary.variant), remark
 
     def averaging(
         self, summaries: Sequence[Summary], kept: Sequence[str] = (), by_k: bool = True
@@ -82,6 +92,22 @@ class Overview:
         if len({len(each) for each in conditions}) > 1:
             remark += " Not every combination ran, so the averages cover different values."
         return remark
+
+    def left_out(self, summaries: Iterable[Summary]) -> dict[str, int]:
+        """By label: the most trials that the means of one measure leave out, if any."""
+        counts: Counter[tuple[str, str]] = Counter()
+        for summary in summaries:
+            for measure in (m for m in self.statistics.measures if summary.means[m]):
+                counts[summary.variant.label, measure] += summary.left_out[measure]
+        return {label: count for (label, _), count in reversed(counts.most_common()) if count}
+
+    def basis(
+        self, summaries: Sequence[Summary], kept: Sequence[str] = (), by_k: bool = True
+    ) -> str:
+        """For a caption: what the means average over, and what they leave out."""
+        left_out = [f"{count:,} of {label}" for label, count in self.left_out(summaries).items()]
+        remark = f"Trials that failed or have no value are left out: {listed(left_out, most=8)}."
+        return sentences(self.averaging(summaries, kept, by_k), remark * bool(left_out))
 
     def rows(self, summary: Summary) -> list[Row]:
         return [row for index in summary.members for row in self.outcomes.rows[index]]

@@ -11,7 +11,7 @@ from asn_sim.files import replacing, write_text
 from asn_sim.report.latex import latex_table
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import name
-from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
+from asn_sim.statistics.intervals import TOO_FEW, Estimate
 from asn_sim.statistics.record import Record
 from asn_sim.statistics.summary import Comparison
 
@@ -72,6 +72,7 @@ def _summary_columns(overview: Overview) -> list[str]:
         *estimates(*(f"{measure}_difference" for measure in measures)),
         *estimates("excess_cost", "regret", "optimal_share"),
         "note",
+        *(f"{measure}_left_out" for measure in measures),
     ]
 
 
@@ -90,6 +91,7 @@ def _summary_lines(overview: Overview) -> Iterator[dict[str, Any]]:
             "scenes": len(summary.members),
             "trials": summary.trials,
             "failed": summary.failed,
+            **{f"{key}_left_out": count for key, count in summary.left_out.items()},
         }
         estimates = {
             **{key: summary.means[key] for key in [*overview.statistics.measures, "bytes"]},
@@ -115,10 +117,15 @@ def _pairing_cells(comparison: Comparison) -> dict[str, Any]:
 
 def _estimate_cells(estimates: dict[str, Estimate | None]) -> dict[str, Any]:
     cells: dict[str, Any] = {}
+    lacking: dict[str, list[str]] = {}  # the keys without an interval, by the reason
     for key, estimate in estimates.items():
         if estimate:
             cells[key], cells[f"{key}_n"] = estimate.value, estimate.count
             cells[f"{key}_low"], cells[f"{key}_high"] = estimate.interval or (None, None)
-            if estimate.clusters < FEWEST_CLUSTERS:
-                cells["note"] = "too few scenes for an interval"
-    return cells
+            lacking.setdefault(estimate.reason, []).append(key)
+    notes = [
+        reason if reason == TOO_FEW else f"{', '.join(keys)}: no interval, since {reason}"
+        for reason, keys in lacking.items()
+        if reason
+    ]
+    return cells | {"note": "; ".join(notes) or None}

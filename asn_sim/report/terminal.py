@@ -29,6 +29,8 @@ def summary_table(record: Record) -> RenderableType:
     overview = Overview(replace(record, trial_details=lambda row: None))
     summaries, remark = overview.fitting(MOST_LINES)
     legend = "Gains are over the unprocessed reference; traffic is a share of streaming everything."
+    if overview.left_out(summaries):
+        legend += " (-1) marks a mean without one trial, which failed or has no value."
     return SummaryTable(
         sections=[values_text(summary.values) for summary in summaries],
         columns=_columns(overview, summaries),
@@ -39,8 +41,10 @@ def summary_table(record: Record) -> RenderableType:
 
 
 def _columns(overview: Overview, summaries: list[Summary]) -> dict[str, list[str]]:
-    def text(measure: str, estimate: Estimate | None) -> str:
-        return number(measure, estimate.value if estimate else None)
+    def text(measure: str, estimate: Estimate | None, left_out: int) -> str:
+        if estimate is None:
+            return number(measure, None)
+        return number(measure, estimate.value) + f" (-{left_out:,})" * bool(left_out)
 
     columns = {
         STRATEGY: [name(summary.variant) for summary in summaries],
@@ -49,9 +53,9 @@ def _columns(overview: Overview, summaries: list[Summary]) -> dict[str, list[str
     }
     for measure in [*(overview.gains or ["cost"]), TRAFFIC]:
         heading = title(measure).replace(" ", "\n", 1).replace(" (dB)", " dB")
-        columns[heading] = [text(measure, summary.means[measure]) for summary in summaries]
+        columns[heading] = [text(measure, s.means[measure], s.left_out[measure]) for s in summaries]
     if any(summary.regret for summary in summaries):
-        columns[REGRET] = [text("regret", summary.regret) for summary in summaries]
+        columns[REGRET] = [text("regret", summary.regret, summary.failed) for summary in summaries]
     if any(summary.failed for summary in summaries):
         columns[FAILED] = [f"{s.failed}/{s.trials}" if s.failed else "" for s in summaries]
     return columns

@@ -7,10 +7,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from asn_sim.methods.metrics.scores import METRICS
+from asn_sim.statistics.intervals import Estimate
 from asn_sim.statistics.outcomes import TRAFFIC, Variant, succeeded
 from asn_sim.trial.rows import Row
 
 MISSING = "n/a"
+SHARES = (TRAFFIC, "optimal_share")
 DECIMALS = {"cost": 4, "fwsegsnr_gain": 2, "cepstral_distance_gain": 2, "regret": 2}
 
 
@@ -26,9 +28,21 @@ def number(measure: str, value: float | None, signed: bool = False, decimals: in
     if value is None:
         return MISSING
     sign = "+" if signed else ""
-    if measure in (TRAFFIC, "optimal_share"):
-        return f"{value:{sign}z.{1 if 0 < abs(value) < 0.1 else 0}%}"
+    if measure in SHARES:
+        return f"{value:{sign}z.{max(decimals, 1 if 0 < abs(value) < 0.1 else 0)}%}"
     return f"{value:{sign}z.{max(decimals, DECIMALS.get(measure, 3))}f}"
+
+
+def interval_text(measure: str, estimate: Estimate) -> str:
+    """Such as `± 0.012` or `0.00 to 0.61`, with enough decimals that it has a width."""
+    if estimate.interval is None:
+        return ""
+    low, high = estimate.interval
+    half = (high - low) / 2 * (100 if measure in SHARES else 1)
+    decimals = next((places for places in range(12) if round(half, places)), 0)
+    if estimate.margin is not None:
+        return f"± {number(measure, estimate.margin, decimals=decimals)}"
+    return " to ".join(number(measure, end, decimals=decimals) for end in (low, high))
 
 
 def plain(text: object, longest: int | None = None) -> str:

@@ -2,9 +2,11 @@
 
 import glob
 import re
+from functools import cache
 from pathlib import Path
 
 from asn_sim.errors import InputError
+from asn_sim.files import held_in
 
 AUDIO_ENDINGS = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aif", ".aiff", ".sph")
 
@@ -24,12 +26,26 @@ def matching_files(pattern: str) -> list[Path]:
     except OSError as error:
         raise InputError(f"{pattern}: {error.strerror}") from None
     files = [each for each in found if each.is_file() and not each.name.startswith(".")]
+    if files and not (files := _without_output(files, folder)):
+        raise InputError(f"{pattern}: it matches only audio that asn-sim wrote")
     if not files:
         wildcard = path.is_dir() or glob.has_magic(str(path.relative_to(folder)))
         raise InputError(
             f"{pattern}: " + ("no file matches" if wildcard else "there is no such file")
         )
     return files
+
+
+def _without_output(files: list[Path], root: Path) -> list[Path]:
+    """Without a run's audio, and without an export's unless the pattern starts inside that."""
+
+    @cache
+    def is_output(folder: Path) -> bool:
+        if folder.parent.name == "audio" and held_in(folder.parent.parent) == "trials":
+            return True
+        return held_in(folder.parent) == "scenes" and not root.is_relative_to(folder.parent)
+
+    return [file for file in files if not is_output(file.parent)]
 
 
 def filled_in(pattern: str, source: str, microphone: str) -> Path:

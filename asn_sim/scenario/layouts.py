@@ -10,6 +10,7 @@ from asn_sim.acoustics.rooms.room import Room
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError, suggest
 from asn_sim.scenario import schema
+from asn_sim.scenario.keys import Key
 from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.position_table import read_positions
 from asn_sim.scenario.problems import Problems
@@ -51,6 +52,7 @@ def place(
     """The `nodes` or the `sources`. After a problem the list may be empty."""
     entries, stem = getattr(scenario, section), section.removesuffix("s")
     placed: list[Placed] = []
+    key: Key
     if not isinstance(entries, schema.Layout):
         for index, entry in enumerate(entries):
             name, key = entry.name or f"{stem}{index + 1}", (section, index)
@@ -60,23 +62,27 @@ def place(
             placed = _rows(Path(entries.csv), section, entries.names)
     else:
         numbered = [f"{stem}{index + 1}" for index in range(count_points(entries))]
+        key = (section, next(form for form in schema.FORMS if getattr(entries, form)))
         names, where = entries.names or numbered, problems.where((section,))
+        streams = [
+            stream(scenario.seed, "layout", repeat, each) for each in numbered if entries.random
+        ]
+        if len(names) != len(numbered):
+            message = f"there are {len(names)} names for {len(numbered)} points"
+            problems.obstacle((section, "names"), message)
+            return []
         try:
-            if len(names) != len(numbered):
-                raise InputError(f"there are {len(names)} names for {len(numbered)} points")
-            streams = [
-                stream(scenario.seed, "layout", repeat, each) for each in numbered if entries.random
-            ]
             for name, point in zip(names, _points(entries, room, streams), strict=True):
                 x, y, z = np.round(point, 9).tolist()
-                placed.append(Placed(name, (x, y, z), (section,), where))
+                placed.append(Placed(name, (x, y, z), key, where))
         except InputError as error:
-            problems.obstacle((section,), str(error))
+            problems.obstacle(key, str(error))
     first: dict[str, Placed] = {}
     for each in placed:
         if (other := first.setdefault(each.name, each)) is not each:
             both = f"at {other.place} and {each.place}"
-            problems.error(each.key, f"two {section} have the name '{each.name}', {both}")
+            key = (section, "names") if getattr(entries, "names", None) else each.key
+            problems.error(key, f"two {section} have the name '{each.name}', {both}")
     return placed
 
 

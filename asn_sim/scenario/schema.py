@@ -187,6 +187,9 @@ class Random(Section):
     """One height, or [lowest, highest]."""
 
 
+FORMS = ("grid", "line", "circle", "random", "csv")
+
+
 class Layout(Section):
     """Many nodes or sources at once: exactly one of grid, line, circle, random and csv."""
 
@@ -201,7 +204,7 @@ class Layout(Section):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        self.require_one_of("grid", "line", "circle", "random", "csv")
+        self.require_one_of(*FORMS)
         return self
 
 

@@ -1,68 +1,165 @@
-"""Means and ratios with 95% intervals, by a jackknife over clusters of dependent values."""
+"""Estimates with 95% intervals, from clusters of dependent values, as docs/statistics.md says.
+
+Each function takes values with their `groups` and `clusters`, both numbered from 0, leaves out
+NaN, and gives an estimate for each group.
+"""
 
 from dataclasses import dataclass
-from math import isnan
+from math import isclose, isnan
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Indices, Real
+from asn_sim.dsp.arrays import Indices, Mask, Real
 
 FEWEST_CLUSTERS = 5
+TAIL = 0.025
+ROUNDING = 1e-12
+
+TOO_FEW = "too few scenes for an interval"
+CONSTANT = "no scene differs from the others"
+MOSTLY_TIED = "too few scenes differ from the baseline"
+ONE_DECIDES = "it rests on a single scene"
 
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
-    """A value. With under `FEWEST_CLUSTERS` clusters it has no standard error and no interval."""
+    """A value, with its interval or else the `reason` why none would be honest."""
 
     value: float
     count: int  # of the values that it rests on
     clusters: int
     standard_error: float | None
-    margin: float | None  # half of the interval's width
+    interval: tuple[float, float] | None
+    reason: str = ""
 
     @property
-    def interval(self) -> tuple[float, float] | None:
-        return None if self.margin is None else (self.value - self.margin, self.value + self.margin)
+    def margin(self) -> float | None:
+        """Half of the interval's width, if the value is in its middle."""
+        low, high = self.interval or (0, 0)
+        centered = self.interval and isclose(high - self.value, self.value - low, rel_tol=1e-6)
+        return (high - low) / 2 if centered else None
 
     def excludes_zero(self, among: int = 1) -> bool:
-        """Whether zero is outside the interval, widened if this is the largest `among` several."""
-        if self.standard_error is None:
+        """Whether a difference is shown, with its interval widened if it is the best of several."""
+        if self.interval is None or self.standard_error is None:
             return False
-        return abs(self.value) > self.standard_error * float(_quantile(self.clusters, among))
+        return abs(self.value) > self.standard_error * float(_student(self.clusters, among))
 
 
-def means(values: Real, groups: Indices, clusters: Indices) -> list[Estimate | None]:
-    """Each group's mean, leaving out NaN. Groups and clusters are numbered from 0."""
-    return ratios(values, np.ones(len(values)), groups, clusters)
-
-
-def ratios(
-    numerators: Real, denominators: Real, groups: Indices, clusters: Indices, smallest: float = 0.0
+def means(
+    values: Real, groups: Indices, clusters: Indices, lowest: float = -np.inf
 ) -> list[Estimate | None]:
-    """Each group's `r = sum(numerators) / sum(denominators)`, leaving out pairs with a NaN.
+    """Student's interval, which stops at the `lowest` possible value."""
+    sums = _Jackknife(values, np.ones(len(values)), groups, clusters)
+    low, high = sums.value - sums.margin, sums.value + sums.margin
+    return sums.estimates(np.maximum(low, lowest), high, {CONSTANT: sums.constant})
+
+
+def differences(values: Real, groups: Indices, clusters: Indices) -> list[Estimate | None]:
+    """The paired t-test's interval. A few differences among many ties say nothing of their size."""
+    sums = _Jackknife(values, np.ones(len(values)), groups, clusters)
+    differing = sums.count_of(sums.parts != 0)
+    tied = (differing < FEWEST_CLUSTERS) & (2 * differing < sums.n)
+    low, high = sums.value - sums.margin, sums.value + sums.margin
+    return sums.estimates(low, high, {CONSTANT: sums.constant, MOSTLY_TIED: tied})
+
+
+def shares(values: Real, groups: Indices, clusters: Indices) -> list[Estimate | None]:
+    """Clopper and Pearson's interval for values from 0 to 1, with each cluster as one trial.
+
+    Where no cluster is at either end, as with shares of many bins, they count as so many trials as
+    would give their standard error.
+    """
+    from scipy.special import betaincinv, ndtri
+
+    sums = _Jackknife(values, np.ones(len(values)), groups, clusters)
+    share = np.clip(sums.value, 0, 1)
+    inside = sums.count_of((sums.parts > 0) & (sums.parts < sums.sizes)) == sums.n
+    with np.errstate(all="ignore"):
+        worth = share * (1 - share) * (ndtri(TAIL) / sums.margin) ** 2
+        n = np.where(inside & ~sums.constant, np.maximum(worth, sums.n), sums.n)
+        hits, misses = n * share, n * (1 - share)
+        low = np.where(hits > 0, betaincinv(hits, misses + 1, TAIL), 0)
+        high = np.where(misses > 0, betaincinv(hits + 1, misses, 1 - TAIL), 1)
+    return sums.estimates(low, high, {})
+
+
+def shortfalls(
+    excess: Real, scale: Real, miss: Real, groups: Indices, clusters: Indices, smallest: float = 0.0
+) -> list[Estimate | None]:
+    """`sum(excess) / sum(scale)`, where an excess is never below zero and often just that.
+
+    If every cluster has one, the interval is Student's on the ratio's logarithm. Otherwise it is a
+    gamma interval, whose upper end allows for one further cluster that misses the optimum: by the
+    most that any did, or by the mean of `miss`. There is no ratio unless the mean scale is above
+    `smallest`.
+    """
+    from scipy.special import gammaincinv
+
+    sums = _Jackknife(excess, scale, groups, clusters, smallest)
+    usual = _Jackknife(np.where(np.isnan(excess), np.nan, miss), scale, groups, clusters).value
+    value, margin = sums.value, sums.margin
+    with np.errstate(all="ignore"):
+        parts, unseen = sums.parts / sums.scales[sums.owner], np.nan_to_num(usual / sums.n)
+        np.fmax.at(unseen, sums.owner, parts)
+        variance = np.maximum(np.bincount(sums.owner, parts**2, len(value)), sums.error**2)
+
+        def gamma(mean: Real, variance: Real, chance: float) -> Real:
+            return np.where(mean > 0, gammaincinv(mean**2 / variance, chance) * variance / mean, 0)
+
+        # A yardstick that is not quite the optimum leaves an excess of either sign.
+        signed = sums.count_of(parts < -ROUNDING) > 0
+        dense, factor = sums.count_of(parts > ROUNDING) == sums.n, np.exp(margin / value)
+        low = np.select(
+            [signed, dense], [value - margin, value / factor], gamma(value, variance, TAIL)
+        )
+        sparse = gamma(value + unseen, variance + unseen**2, 1 - TAIL)
+        high = np.select([signed, dense], [value + margin, value * factor], sparse)
+    return sums.estimates(low, high, {CONSTANT: sums.constant & ((value != 0) | (unseen == 0))})
+
+
+class _Jackknife:
+    """Each group's `r = sum(numerators) / sum(denominators)`, with its standard error.
 
     With `r[c]` the ratio without cluster `c` of `n`, the variance is
-    `(n - 1) / n * sum((r[c] - r)^2)`. The interval is Student's with `n - 1` degrees of freedom.
-    A group gives None unless its mean denominator is above `smallest`.
+    `(n - 1) / n * sum((r[c] - r)^2)`.
     """
-    if not len(groups):
-        return []
-    size, stride = int(groups.max()) + 1, int(clusters.max()) + 1
-    known = np.isfinite(numerators) & np.isfinite(denominators)
-    cells, cell = np.unique(groups[known] * stride + clusters[known], return_inverse=True)
-    owner = cells // stride
-    terms = numerators[known], denominators[known], np.ones(len(cell))
-    by_cluster = np.array([np.bincount(cell, term) for term in terms], dtype=float)
-    totals = np.array([np.bincount(owner, sums, size) for sums in by_cluster], dtype=float)
 
-    value = _ratio(totals, smallest)
-    left_out = _ratio(totals[:, owner] - by_cluster, smallest)
-    n = np.bincount(owner, minlength=size)
-    squares = np.bincount(owner, (left_out - value[owner]) ** 2, size)
-    error = np.where(n >= FEWEST_CLUSTERS, np.sqrt(squares * (n - 1) / np.maximum(n, 1)), np.nan)
-    margin = error * _quantile(np.maximum(n, 2))
-    columns = (column.tolist() for column in (value, totals[2].astype(int), n, error, margin))
-    return list(map(_estimate, *columns))
+    def __init__(
+        self,
+        numerators: Real,
+        denominators: Real,
+        groups: Indices,
+        clusters: Indices,
+        smallest: float = 0.0,
+    ) -> None:
+        size, stride = int(groups.max(initial=-1)) + 1, int(clusters.max(initial=0)) + 1
+        known = np.isfinite(numerators) & np.isfinite(denominators)
+        cells, cell = np.unique(groups[known] * stride + clusters[known], return_inverse=True)
+        self.owner = cells // stride  # each cluster's group
+        terms = numerators[known], denominators[known], np.ones(len(cell))
+        by_cluster = np.array([np.bincount(cell, term) for term in terms], dtype=float)
+        totals = np.array([np.bincount(self.owner, sums, size) for sums in by_cluster], dtype=float)
+        self.parts, _, self.sizes = by_cluster
+        _, self.scales, self.counts = totals
+
+        self.value, self.n = _ratio(totals, smallest), np.bincount(self.owner, minlength=size)
+        left_out = _ratio(totals[:, self.owner] - by_cluster, smallest)
+        squares = np.bincount(self.owner, (left_out - self.value[self.owner]) ** 2, size)
+        self.error = np.sqrt(squares * (self.n - 1) / np.maximum(self.n, 1))
+        self.margin = self.error * _student(np.maximum(self.n, 2))
+        self.constant = self.error <= ROUNDING * np.abs(self.value)
+
+    def count_of(self, marked: Mask) -> Indices:
+        """How many of each group's clusters are marked."""
+        return np.bincount(self.owner[marked], minlength=len(self.n))
+
+    def estimates(self, low: Real, high: Real, unless: dict[str, Mask]) -> list[Estimate | None]:
+        """With these intervals, `unless` there is a reason against."""
+        reasons = {TOO_FEW: self.n < FEWEST_CLUSTERS, ONE_DECIDES: np.isnan(self.error)} | unless
+        why = np.select(list(reasons.values()), list(reasons), "")
+        columns = self.value, self.counts.astype(int), self.n, self.error, low, high, why
+        return list(map(_estimate, *(column.tolist() for column in columns)))
 
 
 def _ratio(sums: Real, smallest: float) -> Real:
@@ -70,16 +167,18 @@ def _ratio(sums: Real, smallest: float) -> Real:
     return numerator / np.where(denominator > smallest * count, denominator, np.nan)
 
 
-def _quantile(clusters: int | Indices, among: int = 1) -> Real:
-    """Student's t for a two-sided 95% interval, with Bonferroni's correction `among` several."""
+def _student(clusters: int | Indices, among: int = 1) -> Real:
+    """Student's t for a two-sided interval, with Bonferroni's correction `among` several."""
     from scipy.special import stdtrit
 
-    return stdtrit(clusters - 1, 1 - 0.025 / among)
+    return stdtrit(clusters - 1, 1 - TAIL / among)
 
 
-def _estimate(value: float, count: int, n: int, error: float, margin: float) -> Estimate | None:
+def _estimate(
+    value: float, count: int, n: int, error: float, low: float, high: float, reason: str
+) -> Estimate | None:
     if isnan(value):
         return None
-    if isnan(error):
-        return Estimate(value, count, n, None, None)
-    return Estimate(value, count, n, error, margin)
+    if reason:
+        return Estimate(value, count, n, None, None, reason)
+    return Estimate(value, count, n, error, (low, high))

@@ -25,6 +25,7 @@ class Variant:
     oracle: bool
     keeps_all: bool
     role: str | None  # optimum or chance, if it is a yardstick of regret
+    own: bool  # the user's plugin or function, which no figure leaves out
 
 
 class Place(NamedTuple):
@@ -50,6 +51,7 @@ class Outcomes:
     trials: Indices
     failed: Indices
     columns: dict[str, Real]  # means over the draws that did not fail; NaN where there are none
+    lacking: dict[str, Indices]  # for each column, the draws that have no value
 
     def find(self, places: Iterable[Place]) -> Indices:
         """The index of the outcome at each place, or -1 where there is none."""
@@ -68,7 +70,7 @@ def collect(record: Record) -> Outcomes:
     for row in record.trials:
         identity = _identity(row, own_keys)
         if (variant := variants.get(identity)) is None:
-            variant = variants[identity] = _variant(described[identity], own_keys, record.roles)
+            variant = variants[identity] = _variant(described[identity], own_keys, record)
         values = {key: row.get(key) for key in keys}
         condition, _ = conditions.setdefault(hashable(values), (len(conditions), values))
         k = None if variant.keeps_all else row.get("k")
@@ -86,6 +88,8 @@ def collect(record: Record) -> Outcomes:
     columns = {name: _column(flat, name) for name in names}
     everything = _column(flat, "bytes_all")
     columns[TRAFFIC] = columns["bytes"] / np.where(everything > 0, everything, np.nan)
+    trials = np.array([len(group) for group in draws], int)
+    owner = np.repeat(np.arange(len(draws)), trials)
     return Outcomes(
         variants=list(variants.values()),
         keys=keys,
@@ -93,9 +97,13 @@ def collect(record: Record) -> Outcomes:
         places={place: index for index, place in enumerate(rows)},
         rows=draws,
         clusters=clusters,
-        trials=(trials := np.array([len(group) for group in draws], int)),
+        trials=trials,
         failed=np.array([sum(not succeeded(row) for row in group) for group in draws], int),
         columns={name: average_draws(column, trials) for name, column in columns.items()},
+        lacking={
+            name: np.bincount(owner[np.isnan(column)], minlength=len(draws))
+            for name, column in columns.items()
+        },
     )
 
 
@@ -155,7 +163,7 @@ def _descriptions(rows: list[Row], own_keys: dict[str, list[str]]) -> dict[Hasha
     return described
 
 
-def _variant(row: Row, own_keys: dict[str, list[str]], roles: dict[str, str]) -> Variant:
+def _variant(row: Row, own_keys: dict[str, list[str]], record: Record) -> Variant:
     return Variant(
         label=row["strategy"],
         swept={key: row.get(key) for key in own_keys[row["strategy"]]},
@@ -163,5 +171,6 @@ def _variant(row: Row, own_keys: dict[str, list[str]], roles: dict[str, str]) ->
         selection=row.get("selection"),
         oracle=bool(row.get("oracle")),
         keeps_all=bool(row.get("keeps_all")),
-        role=roles.get(row["strategy"]),
+        role=record.roles.get(row["strategy"]),
+        own=row.get("use") in record.plugins,
     )

@@ -25,3 +25,4 @@ class Record:
     trial_details: Callable[[Row], TrialDetails | None]
     twins: dict[str, int] = field(default_factory=dict)  # scenes that equal this earlier repeat
     roles: dict[str, str] = field(default_factory=dict)  # by label: optimum or chance
+    plugins: list[str] = field(default_factory=list)  # the strategies that are the user's own

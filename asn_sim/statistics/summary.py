@@ -1,13 +1,13 @@
 """Means, paired differences and regret, with their intervals. docs/statistics.md explains them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Indices, Mask, Real
-from asn_sim.statistics.intervals import Estimate, means, ratios
+from asn_sim.dsp.arrays import Indices, Mask
+from asn_sim.statistics.intervals import Estimate, differences, means, shares, shortfalls
 from asn_sim.statistics.outcomes import (
     TRAFFIC,
     Outcomes,
@@ -31,6 +31,11 @@ class Comparison:
     dropped: int  # pairs in which either failed
     differences: dict[str, Estimate | None]
 
+    def without(self, measure: str) -> int:
+        """The pairs that a difference leaves out, for a failure or a missing score."""
+        estimate = self.differences[measure]
+        return self.dropped + self.pairs - (estimate.count if estimate else 0)
+
 
 @dataclass(frozen=True, slots=True)
 class Summary:
@@ -43,6 +48,7 @@ class Summary:
     trials: int
     failed: int
     means: dict[str, Estimate | None]  # cost, NAME_gain, traffic_share, bytes, bytes_STEP and k
+    left_out: dict[str, int]  # of each mean: the trials that failed, or have no value
     comparisons: list[Comparison]  # one, or one for each value of a baseline's swept option
     excess_cost: Estimate | None  # above exhaustive search's
     regret: Estimate | None
@@ -83,12 +89,21 @@ class Statistics:
         for index, group in enumerate(groups.tolist()):
             members[group].append(index)
 
-        def mean(column: Real) -> list[Estimate | None]:
-            return means(column, groups, outcomes.clusters)
-
-        averages = {name: mean(column) for name, column in outcomes.columns.items()}
-        excess, optimal = mean(short.excess), mean(short.optimal)
-        regret = ratios(short.excess, short.chance, groups, outcomes.clusters, SMALLEST_GAP)
+        clusters, ones = outcomes.clusters, np.ones(len(groups))
+        averages = {
+            name: means(column, groups, clusters, -np.inf if name.endswith("_gain") else 0)
+            for name, column in outcomes.columns.items()
+        }
+        left_out = {name: _totals(counts, groups) for name, counts in outcomes.lacking.items()}
+        excess = shortfalls(short.excess, ones, short.chance, groups, clusters)
+        regret = shortfalls(
+            short.excess, short.chance, short.chance, groups, clusters, SMALLEST_GAP
+        )
+        optimal = shares(short.optimal, groups, clusters)
+        for group, indices in enumerate(members):
+            if np.array_equal(short.optimum[indices], indices):  # it is its own yardstick
+                for column in (excess, regret, optimal):
+                    column[group] = _exact(column[group])
         baselines = self.baselines if baselines is None else baselines
         comparisons = [self._compare(baseline, groups, members) for baseline in baselines]
         trials, failed = _totals(outcomes.trials, groups), _totals(outcomes.failed, groups)
@@ -101,6 +116,7 @@ class Statistics:
                 trials=trials[group],
                 failed=failed[group],
                 means={name: column[group] for name, column in averages.items()},
+                left_out={name: column[group] for name, column in left_out.items()},
                 comparisons=[
                     found
                     for column in comparisons
@@ -136,23 +152,27 @@ class Statistics:
         finished = outcomes.failed < outcomes.trials
         whole = (partner >= 0) & finished & finished[partner]
         pairs, dropped = _totals(whole, groups), _totals((partner >= 0) & ~whole, groups)
-        differences = {}
+        paired = {}
         for name in self.measures:
             own, other = outcomes.columns[name], outcomes.columns[name][partner]
             # Averaging equal draws leaves a rounding error, which must not pass for an effect.
             difference = np.where(np.isclose(own, other, rtol=1e-12, atol=0), 0, own - other)
-            differences[name] = means(
+            paired[name] = differences(
                 np.where(whole, difference, np.nan), groups, outcomes.clusters
             )
         ks = [self._places[index].k for index in partner.tolist()]
         comparisons: list[Comparison | None] = []
         for group, indices in enumerate(members):
             met = {ks[index] for index in indices if partner[index] >= 0}
-            found = {name: column[group] for name, column in differences.items()}
+            found = {name: column[group] for name, column in paired.items()}
             k = next(iter(met)) if len(met) == 1 else None
             comparison = Comparison(baseline, k, pairs[group], dropped[group], found)
             comparisons.append(comparison if met else None)
         return comparisons
+
+
+def _exact(estimate: Estimate | None) -> Estimate | None:
+    return estimate and replace(estimate, interval=None, reason="it holds by definition")
 
 
 def _places_of(baseline: Variant, places: list[Place]) -> list[Place]:

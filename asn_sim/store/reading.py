@@ -1,16 +1,18 @@
 """Reads a result folder. It needs none of the scenario's files, and computes no hash anew."""
 
+import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from functools import lru_cache
 from typing import Any
 
+from asn_sim.environment import Versions, differing
 from asn_sim.errors import InputError
 from asn_sim.statistics.record import Record
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
-from asn_sim.store.migrations import upgraded_study
+from asn_sim.store.migrations import upgraded_labels, upgraded_manifest, upgraded_study
 from asn_sim.trial.rows import Row, SceneDetails, Traffic, TrialDetails, joined_row
 
 _NEEDED = ("trial", "t60_measured", "k", "status", "wpe_seconds")
@@ -25,18 +27,35 @@ def stored_rows(folder: Folder, notes: list[str]) -> Iterator[Row]:
             notes.append(f"{folder.trials}:{number}: this line is damaged, and is passed over")
 
 
-def finished_trials(folder: Folder) -> set[str]:
-    """The hashes of the trials whose latest row is ok."""
-    done: set[str] = set()
+def finished_trials(folder: Folder) -> dict[str, str | None]:
+    """The hashes of the trials whose latest row is ok, each with its environment's."""
+    done: dict[str, str | None] = {}
     for row in stored_rows(folder, []):
-        (done.add if row["status"] == "ok" else done.discard)(row["trial"])
+        done.pop(row["trial"], None)
+        if row["status"] == "ok":
+            done[row["trial"]] = row.get("environment") and sys.intern(row["environment"])
     return done
+
+
+def trials_with_audio(folder: Folder, scene: str) -> set[str]:
+    records = (record for _, record in journal.read(folder.details(scene)) if record)
+    return {record["trial"] for record in records if record.get("audio")}
+
+
+def environments(folder: Folder) -> dict[str, Versions]:
+    """The versions that a row's `environment` stands for."""
+    return upgraded_manifest(json.loads(folder.manifest.read_bytes()))["environments"]
+
+
+def differing_versions(folder: Folder, used: Iterable[str | None], *further: Versions) -> str:
+    known = environments(folder)
+    return differing([*(known[name] for name in dict.fromkeys(used) if name in known), *further])
 
 
 def read_record(folder: Folder) -> Record:
     """The latest row of each trial that the stored plan holds, under the plan's labels."""
     lines = (record for _, record in journal.read(folder.plan))
-    study, planned = next(lines, None), [_compact(each or {}) for each in lines]
+    study, planned = next(lines, None), [_compact(upgraded_labels(each or {})) for each in lines]
     if study is None or not all(planned):
         raise InputError(
             f"{folder.plan}: it is missing or damaged; run the scenario again to mend it"
@@ -50,6 +69,9 @@ def read_record(folder: Folder) -> Record:
     for row in stored_rows(folder, notes):
         for index in places.get(row["trial"], ()):
             planned[index] = _compact(joined_row(_labels(planned[index]), row, metrics))
+
+    if mixed := differing_versions(folder, (row.get("environment") for row in planned)):
+        notes.append(f"these trials ran with different versions: {mixed}; see manifest.json")
 
     @lru_cache(maxsize=4)
     def details(scene: str) -> dict[str, dict[str, Any]]:
@@ -88,6 +110,7 @@ def read_record(folder: Folder) -> Record:
         trial_details=trial_details,
         twins=study["twins"],
         roles=study["roles"],
+        plugins=study["plugins"],
     )
 
 

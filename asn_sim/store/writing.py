@@ -2,36 +2,27 @@
 
 import io
 import json
-import platform
 import time
 from dataclasses import asdict, replace
-from importlib import metadata
+from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
 
 from asn_sim.acoustics.setting import SceneSettings
 from asn_sim.dsp.arrays import Real
+from asn_sim.environment import versions
 from asn_sim.files import replacing, safe_name, write_text
 from asn_sim.planning.plan import Plan, PlannedScene
 from asn_sim.scenario.values import rebased
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
+from asn_sim.store.reading import environments
 from asn_sim.trial.rows import Finished, SceneDetails, joined_row
-from asn_sim.version import REVISION, __version__
+from asn_sim.version import REVISION
 
-PACKAGES = (
-    "numpy",
-    "scipy",
-    "numba",
-    "pyroomacoustics",
-    "ray",
-    "soundfile",
-    "soxr",
-    "pesq",
-    "pystoi",
-)
 SYNC_SECONDS = 5.0  # a power cut loses at most the trials of this time; a killed process none
 
 
@@ -46,6 +37,7 @@ def store_plan(folder: Folder, plan: Plan) -> None:
         "notes": plan.notes,
         "twins": plan.twins,
         "roles": plan.roles,
+        "plugins": list(plan.plugins),
     }
     with replacing(folder.plan) as draft, draft.open("w") as file:
         print(json.dumps(study), file=file)
@@ -59,18 +51,41 @@ def store_settings(folder: Folder, plan: Plan) -> None:
     write_text(folder.scenario, plan.settled.text(folder.path))
     manifest = folder.mark | {
         "revision": REVISION,
-        "packages": {"asn-sim": __version__, "python": platform.python_version(), **_versions()},
+        "packages": versions(),
+        "environments": environments(folder),
         "inputs": {rebased(path, folder.path): sha for path, sha in plan.inputs.hashes.items()},
         "plugins": plan.plugins,
     }
+    _store_manifest(folder, manifest)
+
+
+def keep_given_scenario(folder: Folder, plan: Plan) -> list[str]:
+    """Where the run was given the very file that it will replace, copy that. Returns a note."""
+    given = Path(plan.source.origin.name)
+    if not (plan.source.origin.has_lines and folder.scenario.exists()):
+        return []
+    if (
+        not given.samefile(folder.scenario)
+        or given.read_bytes() == plan.settled.text(folder.path).encode()
+    ):
+        return []
+    names = (folder.path / f"scenario.given-{number}.yaml" for number in count(1))
+    copy = next(name for name in names if not name.exists())
+    with replacing(copy) as draft:
+        draft.write_bytes(given.read_bytes())
+    return [f"{folder.scenario} gets this run's settings; yours is kept as {copy.name}"]
+
+
+def _store_manifest(folder: Folder, manifest: dict[str, Any]) -> None:
     write_text(folder.manifest, json.dumps(manifest, indent=2) + "\n")
 
 
 class TrialWriter:
-    """A row is written after its audio and details, so a stored row has them."""
+    """Writes a row after its audio and details, so a stored row has them. The plan comes first."""
 
     def __init__(self, folder: Folder, metrics: tuple[str, ...]) -> None:
         self._folder, self._metrics, self._synced = folder, metrics, time.monotonic()
+        self._manifest = json.loads(folder.manifest.read_bytes())
 
     def scene(self, settings: SceneSettings, audio: tuple[Real, Real] | None) -> None:
         """`audio` is the clean and the unprocessed signal, where they are kept."""
@@ -94,6 +109,10 @@ class TrialWriter:
 
     def trial(self, scene: PlannedScene, event: Finished) -> None:
         headings, settings = scene.headings[event.trial], scene.settings
+        known = self._manifest["environments"]
+        if (environment := event.measured.get("environment")) and environment not in known:
+            known[environment] = event.measured["versions"]
+            _store_manifest(self._folder, self._manifest)
         if (details := event.details) is not None:
             if event.audio is not None:
                 label = safe_name(headings[0].strategy["strategy"])
@@ -121,13 +140,3 @@ class TrialWriter:
         with replacing(self._folder.path / path) as draft:
             draft.write_bytes(content.getvalue())
         return path.as_posix()
-
-
-def _versions() -> dict[str, str | None]:
-    def version(name: str) -> str | None:
-        try:
-            return metadata.version(name)
-        except metadata.PackageNotFoundError:
-            return None
-
-    return {name: version(name) for name in PACKAGES}

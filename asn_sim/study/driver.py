@@ -1,12 +1,15 @@
 """Runs a study: plans it, does what its folder lacks, and writes the report."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from asn_sim.backends.choice import Placement, open_backend
+from asn_sim.environment import versions
 from asn_sim.errors import InputError
 from asn_sim.planning.plan import Plan
 from asn_sim.planning.planner import make_plan
@@ -15,8 +18,13 @@ from asn_sim.scenario.loading import Given, Override
 from asn_sim.statistics.record import Record
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
-from asn_sim.store.reading import finished_trials, read_record
-from asn_sim.store.writing import TrialWriter, store_plan
+from asn_sim.store.reading import (
+    differing_versions,
+    finished_trials,
+    read_record,
+    trials_with_audio,
+)
+from asn_sim.store.writing import TrialWriter, keep_given_scenario, store_plan
 from asn_sim.study.events import Rendered
 from asn_sim.study.jobs import SceneJob, missing_jobs, split_by_network
 from asn_sim.study.supervision import supervise
@@ -26,9 +34,12 @@ QUICK_TABLE_ROWS = 5000  # after Ctrl-C, larger tables would keep the user waiti
 
 
 class Watcher:
-    """Is told how a run goes. This one says nothing."""
+    """Is told how a run goes. This one says nothing but its warnings."""
 
     def note(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None:
+        warnings.warn(text, stacklevel=4)
 
     def begin(self, plan: Plan, done: int, backend: str | None) -> None:
         """`done` rows are stored already. Without a backend, that is all of them."""
@@ -50,11 +61,18 @@ def run_study(
     name = _backend_for(plan, placement)
     folder = Folder(Path("results", plan.source.name) if out is None else out.expanduser())
     with folder.claimed(may_be_new=True):
-        for note in plan.notes:
+        for note in [*plan.notes, *keep_given_scenario(folder, plan)]:
             watcher.note(note)
         if journal.drop_torn_end(folder.trials):
             watcher.note(f"{folder.trials} ended in a half-written line; that trial runs again")
-        jobs = list(missing_jobs(plan, finished_trials(folder)))
+        done = finished_trials(folder)
+        jobs = list(missing_jobs(plan, done, partial(trials_with_audio, folder)))
+        if jobs and (mixed := _changed_versions(plan, folder, done)):
+            watcher.warn(
+                f"the finished trials ran with other versions than those to come: {mixed}; "
+                "for a study with one of each, use a new --out"
+            )
+        del done
         left = sum(len(job.scene.headings[trial.digest]) for job in jobs for trial in job.trials)
         watcher.begin(plan, len(plan.headings) - left, name if jobs else None)
         try:
@@ -85,12 +103,12 @@ def _run_jobs(
     cores = placement.workers or CLUSTER_CORES if placement.address else placement.local_cores
     if name == "tasks" and len(jobs) < cores:
         jobs = [part for job in jobs for part in split_by_network(job)]
-    writer = TrialWriter(folder, plan.scenario.metrics)
     with ExitStack() as stack:
         backend = stack.enter_context(
             open_backend(name, placement, ("pesq",) * ("pesq" in plan.scored))
         )
         store_plan(folder, plan)
+        writer = TrialWriter(folder, plan.scenario.metrics)
         # These would show the former scenario's trials until this run ends.
         for stale in ("report.html", "trials.csv", "summary.csv", "summary.tex"):
             (folder.path / stale).unlink(missing_ok=True)
@@ -111,6 +129,12 @@ def _run_jobs(
                 with suppress(OSError):
                     write_tables(read_record(folder))
             raise
+
+
+def _changed_versions(plan: Plan, folder: Folder, done: dict[str, str | None]) -> str:
+    trials = [trial for scene in plan.scenes.values() for trial in scene.trials.values()]
+    libraries = {name for trial in trials for name in trial.entry.code.libraries}
+    return differing_versions(folder, (done.get(t.digest) for t in trials), versions(libraries))
 
 
 def _backend_for(plan: Plan, placement: Placement) -> str:

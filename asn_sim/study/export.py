@@ -17,7 +17,7 @@ from asn_sim.resources import available_memory
 from asn_sim.scenario.loading import Given, Override
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
-from asn_sim.store.writing import store_settings
+from asn_sim.store.writing import keep_given_scenario, store_settings
 from asn_sim.study.scenes import rendered
 from asn_sim.version import REVISION
 
@@ -40,7 +40,7 @@ def export_scenes(
     folder = Folder(out.expanduser(), holds="scenes")
     index = folder.path / "scenes.jsonl"
     with folder.claimed(may_be_new=True):
-        for each in plan.notes:
+        for each in [*plan.notes, *keep_given_scenario(folder, plan)]:
             note(each)
         store_settings(folder, plan)
         lines = {

@@ -1,7 +1,7 @@
 """The trials that are still to run, in portions for a backend."""
 
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -47,10 +47,20 @@ class SceneJob:
         )
 
 
-def missing_jobs(plan: Plan, done: Container[str]) -> Iterator[SceneJob]:
-    for index, scene in enumerate(plan.scenes.values()):
-        if trials := [trial for name, trial in scene.trials.items() if name not in done]:
-            yield SceneJob(plan, scene, trials, index < plan.scenario.report.audio_scenes)
+def missing_jobs(
+    plan: Plan, done: Container[str], with_audio: Callable[[str], Container[str]]
+) -> Iterator[SceneJob]:
+    """A finished trial runs again if its audio is wanted now. `with_audio` takes a scene's hash."""
+    for index, (digest, scene) in enumerate(plan.scenes.items()):
+        keeps_audio = index < plan.scenario.report.audio_scenes
+        heard = with_audio(digest) if keeps_audio else ()
+        trials = [
+            trial
+            for name, trial in scene.trials.items()
+            if name not in done or (keeps_audio and trial.is_heard and name not in heard)
+        ]
+        if trials:
+            yield SceneJob(plan, scene, trials, keeps_audio)
 
 
 def split_by_network(job: SceneJob) -> Iterator[SceneJob]:

@@ -50,4 +50,8 @@ class SceneWork:
             yield Ready()
             for trial in trials:
                 finished = run_trial(trial, lead, scorer)
-                yield finished if self.keeps_audio else replace(finished, audio=None)
+                yield (
+                    finished
+                    if self.keeps_audio and trial.is_heard
+                    else replace(finished, audio=None)
+                )

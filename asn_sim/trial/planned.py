@@ -13,3 +13,8 @@ class PlannedTrial:
     entry: Entry
     k: int | None  # None keeps all that the strategy returns
     workload: tuple[float, float] = (0, 0)  # as the strategy declares it, for estimates
+
+    @property
+    def is_heard(self) -> bool:
+        """Whether its output is stored where its scene's audio is. Of draws, the first will do."""
+        return not self.entry.draw

@@ -87,6 +87,7 @@ def result_keys(metrics: Sequence[str]) -> list[str]:
         *(key for metric in metrics for key in (metric, f"{metric}_gain")),
         *("bytes", "bytes_all", *(f"bytes_{step}" for step in STEPS)),
         *("link_seconds_to_selection", "link_seconds_to_output", "select_seconds", "wpe_seconds"),
+        "environment",
     ]
 
 

@@ -35,9 +35,11 @@ def call_strategy(
     try:
         with (
             time_limit(entry.most_seconds, exchange.center.expendable),
-            code.loaded() as strategy,
+            code.running() as doubts,
             warnings.catch_warnings(record=True) as caught,
         ):
+            warnings.simplefilter("ignore")  # those of its imports come only once in a process
+            strategy = code.load()
             warnings.simplefilter("always")
             arguments = _needs(entry, k, exchange, truths) | typed_options(strategy, entry.options)
             started = watch.read()
@@ -56,6 +58,7 @@ def call_strategy(
     except (Exception, SystemExit) as error:
         raise TrialFailed(describe_fault(error, code.files)) from None
     exchange.warnings += [str(each.message) for each in caught if each.category not in _UNRELATED]
+    exchange.warnings += doubts
     return alive[ranking], seconds
 
 

@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from asn_sim.dsp.arrays import Indices
+from asn_sim.environment import versions
 from asn_sim.network import subsets
 from asn_sim.network.exchange import Exchange, NodesLost
 from asn_sim.network.fusion_center import FusionCenter
 from asn_sim.network.signals import Signal
 from asn_sim.plugins.entry import Entry
+from asn_sim.seeds import digest
 from asn_sim.trial.measures import measured
 from asn_sim.trial.planned import PlannedTrial
 from asn_sim.trial.ranking import thinned, with_silent_last
@@ -32,7 +34,10 @@ Lead = Callable[[PlannedTrial, Truths], Finished]
 def run_trial(trial: PlannedTrial, lead: Lead, scorer: "Scorer") -> Finished:
     """Have the network make its output, and then do step 5: score that against the truth."""
     truths = scorer.truths(trial.processing) if trial.entry.oracle else {}
-    return scorer.scored(lead(trial, truths))
+    finished, used = scorer.scored(lead(trial, truths)), versions(trial.entry.code.libraries)
+    return replace(
+        finished, measured=finished.measured | {"environment": digest(used), "versions": used}
+    )
 
 
 @dataclass

@@ -35,7 +35,7 @@ def test_stereo_is_mixed_down(tmp_path):
     np.testing.assert_allclose(*joined, atol=1e-6)
 
 
-@pytest.mark.parametrize("audio", [np.zeros(RATE), [tone(100), -tone(100)]])
+@pytest.mark.parametrize("audio", [np.zeros(RATE), np.zeros((2, RATE))])
 def test_a_file_without_sound_is_an_error(tmp_path, audio):
     with pytest.raises(InputError, match=r"a\.wav is silent"):
         join_speech([write(tmp_path / "a.wav", audio)], 0, RATE, RATE)

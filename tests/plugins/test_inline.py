@@ -64,7 +64,8 @@ def test_a_function_gives_the_row_of_the_same_code_in_a_plugin_file(tmp_path):
     (filed,) = tiny.run(tmp_path, plugins=["mine.py"], strategies=[{"use": "mine"} | entry])
     (inline,) = run(tmp_path / "inline", {"use": defined()["mine"]} | entry)
     assert inline["status"] == "ok" and inline["trial"] != filed["trial"]
-    assert tiny.timeless([inline | {"trial": ""}]) == tiny.timeless([filed | {"trial": ""}])
+    apart = {"trial": "", "environment": ""}  # a function also depends on cloudpickle
+    assert tiny.timeless([inline | apart]) == tiny.timeless([filed | apart])
     assert "as functions: mine" in (tmp_path / "inline" / "scenario.yaml").read_text()
 
 

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import inspect
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -14,6 +15,8 @@ import asn_sim
 from asn_sim.cli.commands import app
 from asn_sim.recordings.arrays import Dereverberated
 from asn_sim.report.tables import cell
+from asn_sim.scenario import schema
+from asn_sim.scenario.sweep import Range
 from asn_sim.study.driver import rebuild_report
 from asn_sim.study.scenes import Trial
 from asn_sim.version import REVISION
@@ -54,7 +57,15 @@ def public_surface():
                 yield signature(dotted, member) if inspect.isfunction(member) else dotted
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"asn-sim {name} {each.opts[0]}" for each in command.params)
-    yield from (f"scenario {key}" for key, _ in keys(asn_sim.scenario.schema.Scenario))
+    yield from (f"scenario {key}" for key, _ in keys(schema.Scenario))
+    for section in ("nodes", "sources"):
+        yield from (f"scenario {key}" for key, _ in keys(schema.Layout, f"{section}."))
+    links = [
+        key for key in schema.NodeEntry.model_fields if key in schema.NetworkSection.model_fields
+    ]
+    yield from (f"scenario nodes[].{key}" for key in links)
+    yield from (f"scenario network.gain_db.{key}" for key in schema.Within.model_fields)
+    yield from (f"scenario sweep.KEY.{key}" for key in Range.model_fields)
 
 
 def test_the_public_surface_is_the_listed_one():
@@ -90,12 +101,25 @@ def test_a_releases_results_open_whole_and_its_scenario_and_plugin_still_run(rel
     assert all(
         record.trial_details(row).traffic and record.scene_details(row).positions for row in stored
     )
-    same_revision = (
-        json.loads((copy / "stored" / "manifest.json").read_text())["revision"] == REVISION
-    )
     for number, scenario in enumerate([copy / "scenario.yaml", copy / "stored" / "scenario.yaml"]):
         again = asn_sim.run(scenario, tmp_path / str(number), backend="local").trials
         for row, old in zip(again, stored, strict=True):
             assert row["status"] == "ok" and set(old) <= set(row)
-            # Results change only together with the revision.
-            assert not same_revision or row["cost"] == pytest.approx(old["cost"], rel=1e-3)
+
+
+def test_results_change_only_together_with_the_revision(tmp_path, no_figures):
+    """After raising REVISION, run this once with ASN_SIM_RECORD=1 to store the new results."""
+    file = HERE / "revisions" / f"{REVISION}.jsonl"
+    rows = tiny.timeless(
+        asn_sim.run(file.with_name("scenario.yaml"), tmp_path, backend="local").trials
+    )
+    rows = [{key: row[key] for key in row if key not in ("trial", "environment")} for row in rows]
+    if os.environ.get("ASN_SIM_RECORD") and not file.exists():
+        file.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    for row, line in zip(rows, file.read_text().splitlines(), strict=True):
+        assert row["status"] == "ok"
+        for key, old in json.loads(line).items():
+            # Other processors round otherwise, and PESQ moves in steps.
+            slack = 0.02 if "pesq" in key else 1e-4
+            close = pytest.approx(old, rel=2e-3, abs=slack) if isinstance(old, float) else old
+            assert row[key] == close, (row["strategy"], key)

@@ -42,7 +42,8 @@ def test_summary_csv_agrees_with_a_paired_t_test_on_the_trials(tmp_path):
     found = [float(line[f"pesq_gain_difference_{end}"]) for end in ("low", "high")]
     assert found == pytest.approx(stats.ttest_rel(mine, chance).confidence_interval())
     assert float(line["pesq_gain"]) == pytest.approx(mine.mean())
-    assert [line[key] for key in ("k", "scenes", "baseline", "note")] == ["3", "6", "random", ""]
+    assert [line[key] for key in ("k", "scenes", "baseline")] == ["3", "6", "random"]
+    assert line["note"].startswith("traffic_share, bytes, traffic_share_difference: no interval")
 
 
 def test_summary_csv_has_a_line_for_each_swept_value_strategy_and_k(tmp_path):
@@ -52,7 +53,7 @@ def test_summary_csv_has_a_line_for_each_swept_value_strategy_and_k(tmp_path):
     keys = "room.size", "strategy", "strategies.group_sparsity.sparsity", "k"
     assert len({tuple(line[key] for key in keys) for line in lines}) == len(lines) == 2 * 9
     assert [lines[8][key] for key in keys] == ["[4, 5]", "all", "", "9"]
-    assert {(line["cost_low"], line["note"]) for line in lines} == {
+    assert {(line["cost_low"], line["note"].split(";")[0]) for line in lines} == {
         ("", "too few scenes for an interval")
     }
 
@@ -61,7 +62,7 @@ def test_the_docs_name_every_column_of_summary_csv(tmp_path, pytestconfig):
     write_tables(record([row("mine")], tmp_path, metrics=["NAME"]))
     docs = (pytestconfig.rootpath / "docs/statistics.md").read_text(encoding="utf-8")
     for column in read(tmp_path / "summary.csv")[0]:
-        for ending in "_low", "_high", "_n", "_difference":
+        for ending in "_low", "_high", "_n", "_difference", "_left_out":
             column = column.removesuffix(ending)
         assert f"`{column}`" in docs
 

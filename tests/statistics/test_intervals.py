@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from asn_sim.statistics.intervals import means, ratios
+from asn_sim.statistics.intervals import differences, means, shares, shortfalls
 
 
 def one_group(size):
@@ -25,7 +25,7 @@ def test_ratios_equal_a_literal_jackknife(seed):
     groups, clusters = rng.integers(3, size=200), rng.integers(8, size=200)
     top, bottom = rng.normal(size=200), rng.uniform(0.5, 2, 200)
     top[::7] = bottom[::11] = np.nan
-    for group, found in enumerate(ratios(top, bottom, groups, clusters)):
+    for group, found in enumerate(shortfalls(top, bottom, bottom, groups, clusters)):
         used = (groups == group) & ~np.isnan(top + bottom)
         ratio = top[used].sum() / bottom[used].sum()
         rests = [used & (clusters != cluster) for cluster in set(clusters[used])]
@@ -52,5 +52,61 @@ def test_a_group_without_values_has_no_estimate():
 
 
 def test_a_ratio_whose_denominator_rests_on_one_cluster_has_no_interval():
-    [ratio] = ratios(np.ones(6), np.eye(6)[0], one_group(6), np.arange(6))
+    [ratio] = shortfalls(np.ones(6), np.eye(6)[0], np.eye(6)[0], one_group(6), np.arange(6))
     assert (ratio.value, ratio.interval) == (6, None)
+
+
+STUDIES = 2000
+
+
+def coverage(estimates, truth, highest=np.inf):
+    """Of the intervals that are given. Each must have a width and keep to the possible range."""
+    given = np.array([each.interval for each in estimates if each and each.interval])
+    low, high = given.T
+    assert len(given) > 0.9 * STUDIES and np.all((low >= 0) & (low < high) & (high <= highest))
+    return np.mean((low <= truth) & (truth <= high))
+
+
+def studies(scenes):
+    return np.repeat(np.arange(STUDIES), scenes), np.tile(np.arange(scenes), STUDIES)
+
+
+@pytest.mark.parametrize("scenes", [6, 12])
+@pytest.mark.parametrize("picks", [1, 3, 513])
+def test_intervals_of_shares_hold_the_truth(scenes, picks):
+    rng = np.random.default_rng(0)
+    for share in np.arange(0.5, 0.951, 0.025):
+        own = rng.beta(20 * share, 20 * (1 - share), STUDIES * scenes)  # scenes differ
+        found = shares(rng.binomial(picks, own) / picks, *studies(scenes))
+        assert coverage(found, share, highest=1) >= 0.9, share
+
+
+def test_six_hits_of_six_give_clopper_and_pearsons_interval():
+    [share] = shares(np.ones(6), one_group(6), np.arange(6))
+    assert share.interval == pytest.approx(tuple(stats.binomtest(6, 6).proportion_ci()))
+
+
+@pytest.mark.parametrize("scenes", [6, 12])
+@pytest.mark.parametrize("missing", [0.05, 0.1, 0.2, 0.4, 0.7, 1])
+@pytest.mark.parametrize("size", [0.1, 0.5, 1.5])
+def test_intervals_of_regret_hold_the_truth(scenes, missing, size):
+    rng, count = np.random.default_rng(0), STUDIES * scenes
+    chance = 0.02 * rng.exponential(size=count)
+    excess = (rng.random(count) < missing) * 0.02 * size * rng.exponential(size=count)
+    found = shortfalls(excess, chance, chance, *studies(scenes))
+    assert coverage(found, missing * size) >= 0.9
+    found = shortfalls(excess, np.ones(count), chance, *studies(scenes))
+    assert coverage(found, 0.02 * missing * size) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("values", "reason"),
+    [
+        ([0.1] * 7, "no scene differs"),
+        ([0] * 7, "no scene differs"),
+        ([0, 0, 0, 0, 0, 1, 2], "too few scenes differ"),
+    ],
+)
+def test_where_no_interval_can_be_honest_there_is_a_reason(values, reason):
+    [found] = differences(np.array(values, float), one_group(7), np.arange(7))
+    assert found.interval is None and reason in found.reason and not found.excludes_zero()

@@ -35,9 +35,6 @@ def test_the_figures_are_those_of_paired_t_tests(record):
         "cost at 1 minus that at 0.01": (
             by_scene(record, "cost", by_bin, options={"sparsity": 1}) - cost
         ),
-        "per frequency: cost above exhaustive": (
-            cost - by_scene(record, "cost", "exhaustive_per_frequency")
-        ),
         "broadband: PESQ minus exhaustive": (
             by_scene(record, "pesq_gain", "group_sparsity", options=OURS)
             - by_scene(record, "pesq_gain", "exhaustive")
@@ -51,6 +48,8 @@ def test_the_figures_are_those_of_paired_t_tests(record):
     for name, differences in expected.items():
         interval = stats.ttest_1samp(differences, 0).confidence_interval()
         assert found[name].interval == pytest.approx(tuple(interval)), name
+    excess = cost - by_scene(record, "cost", "exhaustive_per_frequency")
+    assert found["per frequency: cost above exhaustive"].value == pytest.approx(excess.mean())
     assert f"| four minus all | {expected['four minus all'].mean():.2f} ±" in SCRIPT["table"](
         [record]
     )

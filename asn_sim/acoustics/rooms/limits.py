@@ -16,7 +16,9 @@ MAX_IMAGES = 2e8
 
 
 def room_problems(room: Room, memory_bytes: float) -> list[tuple[str, str]]:
-    """What keeps the room from being simulated, as (the setting to change, message)."""
+    """What keeps the room from being simulated, as (the dotted setting to change, message)."""
+    if not 0.1 <= room.height <= 1e4:
+        return [("height", f"a height of {room.height:g} m is not plausible; give it in metres")]
     problems = [("corners", text) for text in _plan_problems(room)]
     if problems:
         return problems
@@ -24,7 +26,7 @@ def room_problems(room: Room, memory_bytes: float) -> list[tuple[str, str]]:
         return [("t60", text) for text in _t60_problems(room, room.t60, memory_bytes)]
     key = "absorption" if room.materials is None else "materials"
     if room.materials is not None:
-        problems = [(key, text) for text in material_problems(room)]
+        problems = material_problems(room)
     elif room.absorption is None or not 0 < room.absorption <= 1:
         problems = [(key, f"{room.absorption} is no absorption; give one above 0 and up to 1")]
     if not problems and (excess := _excess(room, memory_bytes)):
@@ -112,8 +114,8 @@ def _plan_problems(room: Room) -> list[str]:
         return [f"a floor plan has 3 to {MAX_CORNERS} corners, not {count}"]
     starts = np.array([complex(x, y) for x, y in room.corners])
     ends = np.roll(starts, -1)
-    if not (np.abs(starts).max() < 1e7 and 0.1 <= room.height <= 1e4):
-        return ["the room's size is not plausible; give it in metres, at least 0.1 m high"]
+    if not np.abs(starts).max() < 1e7:
+        return ["the room's size is not plausible; give it in metres"]
     for index, corner in enumerate(starts):
         if np.any(np.abs(starts[:index] - corner) < 1e-3):
             return [f"the corner {_place(corner)} is there twice; list each corner once"]
@@ -126,7 +128,7 @@ def _plan_problems(room: Room) -> list[str]:
                     "going round the room"
                 ]
     if room.area < 0.025 * room.perimeter:
-        return ["the corners enclose next to no floor; give them in metres, going round the room"]
+        return ["the room has next to no floor; give it in metres, and corners in their order"]
     return []
 
 

@@ -40,24 +40,27 @@ def surface_losses(room: Room) -> Real:
     return -np.log(np.maximum(1 - absorption, 1e-30))
 
 
-def material_problems(room: Room) -> list[str]:
-    """Say what is unknown, missing or impossible in the room's materials."""
+def material_problems(room: Room) -> list[tuple[str, str]]:
+    """What is unknown, missing or impossible in the room's materials, as (setting, message)."""
     given = dict(room.materials or ())
     known = {"walls", *_surface_names(room)}
     problems = []
     for surface, material in given.items():
+        key = f"materials.{surface}"
         if surface in _SIDES and surface not in known:
-            problems.append(f"only a box has a surface '{surface}'; use 'walls'")
+            problems.append((key, f"only a box has a surface '{surface}'; use 'walls'"))
         elif surface not in known:
-            problems.append(f"unknown surface '{surface}'; {suggest(surface, known)}")
+            problems.append((key, f"unknown surface '{surface}'; {suggest(surface, known)}"))
         if isinstance(material, str):
             if material.lower() not in _table():
-                problems.append(f"unknown material '{material}'; {suggest(material, _table())}")
+                advice = suggest(material, _table())
+                problems.append((key, f"unknown material '{material}'; {advice}"))
         elif not 0 <= material <= 1:
-            problems.append(f"the absorption of '{surface}' is {material:g}; give one from 0 to 1")
+            problems.append((key, f"{material:g} is no absorption; give one from 0 to 1"))
     covered = {*given, *(_SIDES if "walls" in given else ())}
     if missing := sorted(set(_surface_names(room)) - covered):
-        problems.append(f"no material for {', '.join(missing)}; give floor, ceiling and walls")
+        message = f"no material for {', '.join(missing)}; give floor, ceiling and walls"
+        problems.append(("materials", message))
     return problems
 
 

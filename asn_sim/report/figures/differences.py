@@ -34,7 +34,7 @@ def paired_differences(overview: Overview) -> Iterator[Chart]:
         "Right of zero is better." if overview.gains else "Left of zero is better.",
         style.on_intervals(each.differences[m] for _, each in lines for m in measures),
         "A mark is filled only where its interval leaves out zero.",
-        overview.averaging(summaries, by_k=by_k),
+        overview.basis(summaries, by_k=by_k),
         style.on_choice(overview, [overview.baseline, *(each.variant for each in summaries)]),
     )
     yield Chart("paired_differences", "Paired differences", caption, figure)

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from asn_sim.dsp.arrays import Point, Real
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import BLUE, GREY, INK, RED, Chart, Look
-from asn_sim.report.overview import Example, Overview
+from asn_sim.report.overview import Example, Overview, few
 from asn_sim.report.wording import plain, sentences
 from asn_sim.statistics.record import Record
 from asn_sim.trial.rows import Row, SceneDetails
@@ -58,7 +58,7 @@ def chosen_microphones(overview: Overview) -> Iterator[Chart]:
     if example is None or not example.details.positions:
         return
     scene, trials = example.details, overview.featured_trials(example)
-    if not (places := [place for place in trials if place.k][: style.MOST_STRATEGIES]):
+    if not (places := few((p for p in trials if p.k), style.MOST_STRATEGIES, lambda p: p.variant)):
         return
     sources = [scene.source_position] if scene.source_position else []
     columns = ceil(len(places) / ceil(len(places) / 4))

@@ -9,7 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from asn_sim.dsp.arrays import Real
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart, Look
-from asn_sim.report.overview import Overview
+from asn_sim.report.overview import Overview, few
 from asn_sim.report.wording import name, number, plain, scene_name, sentences
 from asn_sim.statistics.outcomes import Variant, succeeded
 from asn_sim.statistics.record import Record
@@ -50,7 +50,7 @@ def choice_by_frequency(overview: Overview) -> Iterator[Chart]:
             break
     else:
         return
-    places, scene = list(choices)[:MOST_PANELS], example.details
+    places, scene = few(choices, MOST_PANELS, lambda place: place.variant), example.details
     grids = [_chosen(choices[place], len(scene.microphones)) for place in places]
     use = np.sum([grid.mean(axis=1) for grid in grids], axis=0)
     rows = np.sort(np.argsort(-use, kind="stable")[:MOST_MICROPHONES])
@@ -70,7 +70,7 @@ def choice_by_frequency(overview: Overview) -> Iterator[Chart]:
         f"One scene ({example.name}) at k = {places[0].k}. A bin is coloured where the microphone",
         "was chosen for it; of several draws, the first is shown.",
         f"Only the {len(rows)} most used microphones are shown." * (len(rows) < len(use)),
-        f"Only the first {MOST_PANELS} strategies are shown." * (len(choices) > MOST_PANELS),
+        f"Only {MOST_PANELS} strategies are shown." * (len(choices) > MOST_PANELS),
         style.on_choice(overview, (place.variant for place in places)),
     )
     yield Chart("choice_by_frequency", "Choice by frequency", caption, figure)
@@ -86,7 +86,7 @@ def cost_by_frequency(overview: Overview) -> Iterator[Chart]:
             compared.setdefault(variant, []).append(index)
     # Only a selection per frequency aims at each bin's lowest cost, so those come first.
     variants = sorted(compared, key=lambda variant: variant.selection != "per_frequency")
-    for variant in variants[:MOST_STRATEGIES]:
+    for variant in few(variants, MOST_STRATEGIES, lambda variant: variant):
         ranked = sorted(compared[variant], key=short.excess.__getitem__)
         best, worst = (
             _against_optimum(overview.record, outcomes.rows[i], outcomes.rows[short.optimum[i]])

@@ -1,7 +1,6 @@
 """Quality against the subset size, and against the traffic."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -106,11 +105,9 @@ def _series(overview: Overview, measures: list[str]) -> Series:
 
 def _against_k(axes: Axes, overview: Overview, series: Series, measure: str) -> None:
     ks = overview.ks
-    curves = [variant for variant in series if not variant.keeps_all]
-    shifts = style.offsets(len(curves), min(high - low for low, high in pairwise(ks)))
-    for variant, shift in zip(curves, shifts, strict=True):
+    for variant in (each for each in series if not each.keeps_all):
         by_k = {summary.k: summary.means[measure] for summary in series[variant]}
-        style.curve(axes, ks, [by_k.get(k) for k in ks], style.look(overview, variant), shift)
+        style.curve(axes, ks, [by_k.get(k) for k in ks], style.look(overview, variant))
     for variant, summaries in series.items():
         if variant.keeps_all:
             look = style.look(overview, variant, marker="")
@@ -160,6 +157,6 @@ def _caption(overview: Overview, series: Series, measures: list[str]) -> str:
         "Means over the scenes.",
         style.on_intervals(estimates),
         "They show how scenes differ; the paired differences tell strategies apart." * has_bars,
-        overview.averaging(summaries),
+        overview.basis(summaries),
         style.on_choice(overview, series),
     )

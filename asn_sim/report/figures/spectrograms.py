@@ -11,10 +11,10 @@ from asn_sim.dsp.arrays import Real
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart
 from asn_sim.report.listening import clips, scenes_with_audio
-from asn_sim.report.overview import Overview
+from asn_sim.report.overview import Overview, few
 from asn_sim.report.wording import sentences
 
-MOST_PANELS = 4
+MOST_OUTPUTS = 2
 LONGEST_SECONDS = 8
 FRAME_SECONDS = 0.032
 RANGE_DB = 60
@@ -24,9 +24,11 @@ def spectrograms(overview: Overview) -> Iterator[Chart]:
     if not (examples := scenes_with_audio(overview)):
         return
     example, record = examples[0], overview.record
+    trials = overview.featured_trials(example).items()
+    shown = dict(few(trials, MOST_OUTPUTS, lambda each: each[0].variant))
     pictures = [
         (clip.name, picture)
-        for clip in clips(record, example.details, overview.featured_trials(example))[:MOST_PANELS]
+        for clip in clips(record, example.details, shown)
         if (picture := _spectrogram(record.folder / clip.path))
     ]
     if not pictures:

@@ -13,11 +13,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.lines import Line2D
 
-from asn_sim.report.overview import ON_FEATURED, Overview
-from asn_sim.report.wording import name, plain, sentences
-from asn_sim.statistics.intervals import FEWEST_CLUSTERS, Estimate
+from asn_sim.report.overview import ON_FEATURED, Overview, few
+from asn_sim.report.wording import listed, name, plain, sentences
+from asn_sim.statistics.intervals import FEWEST_CLUSTERS, TOO_FEW, Estimate
 from asn_sim.statistics.outcomes import Variant
 
 Look = dict[str, Any]
@@ -33,9 +34,24 @@ BLUE, RED = COLOURS[:2]
 MARKERS = "os^DvPX<>p*hd"
 LINES = ["-", "--", "-."]
 
+FONTS = ["STIXGeneral", "DejaVu Sans"]  # both come with matplotlib
+# For Chinese, Japanese and Korean. Each letter is taken from the first installed font that has it.
+FURTHER_FONTS = [
+    *("Songti SC", "PingFang SC", "Hiragino Sans", "AppleGothic", "Arial Unicode MS"),
+    *("SimSun", "Microsoft YaHei", "Yu Gothic", "MS Gothic", "Malgun Gothic"),
+    *(
+        "WenQuanYi Micro Hei",
+        "WenQuanYi Zen Hei",
+        "IPAexGothic",
+        "IPAGothic",
+        "Droid Sans Fallback",
+    ),
+    *(f"Noto Sans CJK {region}" for region in ("SC", "TC", "JP", "KR")),
+    *("Noto Sans SC", "Noto Sans JP", "Source Han Sans", "Source Han Sans SC"),
+]
+
 SETTINGS = {
     "text.parse_math": False,  # a label such as a_$b$ stays text
-    "font.family": ["STIXGeneral", "DejaVu Sans"],  # both come with matplotlib
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.titley": 1.0,  # or else each drawing searches for a free place, which is slow
@@ -72,7 +88,9 @@ class Chart:
 @contextmanager
 def paper_style() -> Iterator[None]:
     """Draw in the report's style, whatever the user's own settings, and restore those after."""
-    with matplotlib.style.context(["default", SETTINGS]), warnings.catch_warnings():
+    installed = set(fontManager.get_font_names())
+    fonts = {"font.family": [*FONTS, *(name for name in FURTHER_FONTS if name in installed)]}
+    with matplotlib.style.context(["default", SETTINGS, fonts]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         yield
 
@@ -98,7 +116,7 @@ def label(variant: Variant, longest: int = 52) -> str:
 
 def shown(overview: Overview) -> list[Variant]:
     """The strategies that figures show: one variant of each label."""
-    return list(overview.featured.values())[:MOST_STRATEGIES]
+    return few(overview.featured.values(), MOST_STRATEGIES, lambda variant: variant)
 
 
 def look(overview: Overview, variant: Variant, **changes: Any) -> Look:
@@ -145,18 +163,13 @@ def key(**style: Any) -> Line2D:
 
 
 def curve(
-    axes: Axes,
-    xs: Sequence[float],
-    estimates: Sequence[Estimate | None],
-    style: Look,
-    shift: float = 0,
+    axes: Axes, xs: Sequence[float], estimates: Sequence[Estimate | None], style: Look
 ) -> None:
-    """Means joined by a line, each with its interval. A missing one leaves a gap.
-
-    Only the intervals are shifted: on a slope, a shifted line would seem better or worse.
-    """
+    """Means joined by a line, each with its interval. A missing one leaves a gap."""
     values, low, high = spans(estimates)
-    axes.vlines(np.add(xs, shift), low, high, color=style["color"], linewidth=0.7, alpha=0.7)
+    axes.vlines(xs, low, high, color=style["color"], linewidth=0.7, alpha=0.7)
+    # Where strategies share a place, the caps tell whose bar ends where.
+    axes.scatter([*xs, *xs], [*low, *high], 20, style["color"], marker="_", linewidths=0.7)
     axes.plot(xs, values, **style)
 
 
@@ -176,12 +189,6 @@ def spans(estimates: Sequence[Estimate | None]) -> Any:
     return np.array(columns).reshape(-1, 3).T
 
 
-def offsets(count: int, spacing: float) -> list[float]:
-    """Small shifts that keep the intervals of `count` curves apart, for points `spacing` apart."""
-    step = spacing * min(0.025, 0.2 / max(count, 1))
-    return [step * (index - (count - 1) / 2) for index in range(count)]
-
-
 def name_rows(axes: Axes, names: Sequence[str]) -> None:
     """Name the rows at 0, 1, 2 and so on, from the top down."""
     axes.set_yticks(range(len(names)), names)
@@ -191,11 +198,13 @@ def name_rows(axes: Axes, names: Sequence[str]) -> None:
 
 def on_intervals(estimates: Iterable[Estimate | None]) -> str:
     """A caption's sentence on the bars."""
-    has_interval = {estimate.interval is not None for estimate in estimates if estimate}
-    if True not in has_interval:
+    reasons = {estimate.reason for estimate in estimates if estimate}
+    if reasons <= {TOO_FEW}:
         return f"There are too few scenes for intervals, which take {FEWEST_CLUSTERS}."
-    rest = " where there are enough scenes" if False in has_interval else ""
-    return f"Bars are 95% intervals{rest}."
+    causes = listed(sorted(reasons - {""}), last=", or ").replace(TOO_FEW, "scenes are too few")
+    if "" not in reasons:
+        return f"There are no intervals, since {causes}."
+    return f"Bars are 95% intervals{f'; there is none where {causes}' if causes else ''}."
 
 
 def on_choice(overview: Overview, variants: Iterable[Variant]) -> str:
@@ -204,7 +213,7 @@ def on_choice(overview: Overview, variants: Iterable[Variant]) -> str:
     if any(variant.swept for variant in variants):
         remarks.append(ON_FEATURED)
     if len(overview.featured) > MOST_STRATEGIES:
-        remarks.append(f"Only the first {MOST_STRATEGIES} strategies are shown.")
+        remarks.append(f"Only {MOST_STRATEGIES} strategies are shown.")
     return sentences(*remarks)
 
 

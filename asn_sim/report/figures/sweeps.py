@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, islice, pairwise
+from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart
-from asn_sim.report.overview import Overview
+from asn_sim.report.overview import Overview, few
 from asn_sim.report.wording import listed, number, plain, sentences, title, value_text
 from asn_sim.statistics.outcomes import TRAFFIC, Variant, hashable
 from asn_sim.statistics.summary import Summary
@@ -49,10 +49,6 @@ class Scale:
                 positions = np.log10(np.array(values, float)).tolist()
         return cls(key, {hashable(value): value_text(value) for value in values}, positions)
 
-    @property
-    def spacing(self) -> float:
-        return min((high - low for low, high in pairwise(self.positions)), default=1.0)
-
     def ticks(self, positions: Sequence[float]) -> tuple[list[float], list[str]]:
         """The positions and texts of as many values as have room."""
         room = (positions[-1] - positions[0]) / (MOST_TICKS + 0.5)
@@ -79,13 +75,12 @@ def against_each_key(overview: Overview) -> Iterator[Chart]:
         if len(axis.texts) < 2 or not series:
             continue
         figure, grid = style.panels(len(measures), 2 if len(measures) == 4 else 3, 2.0, extra=0.2)
-        shifts = style.offsets(len(series), axis.spacing)
         short_key = plain(key.removeprefix(f"strategies.{next(iter(series)).label}."), 32)
         for axes, measure in zip(grid, measures, strict=True):
-            for (variant, cells), shift in zip(series.items(), shifts, strict=True):
+            for variant, cells in series.items():
                 found = [cells.get((value,)) for value in axis.texts]
                 means = [each.means[measure] if each else None for each in found]
-                style.curve(axes, axis.positions, means, style.look(overview, variant), shift)
+                style.curve(axes, axis.positions, means, style.look(overview, variant))
             axis.along(axes)
             axes.set(xlabel=short_key, ylabel=title(measure))
             axes.grid(axis="y")
@@ -136,8 +131,10 @@ def cost_by_sparsity(overview: Overview) -> Iterator[Chart]:
     has_bars = any(each and each.interval for each in estimates)
     caption = sentences(
         "The mean cost above that of exhaustive search with the same kind of selection.",
-        "Bars are one standard error over the scenes." if has_bars else style.on_intervals([]),
-        overview.averaging(summaries, by_k=False),
+        "Bars are one standard error over the scenes."
+        if has_bars
+        else style.on_intervals(estimates),
+        overview.basis(summaries, by_k=False),
     )
     yield Chart("cost_by_sparsity", "Cost against the sparsity factor", caption, figure)
 
@@ -146,7 +143,7 @@ def _heat_map(overview: Overview, keys: Sequence[str]) -> Chart | None:
     across, up = (Scale.of(overview, key) for key in keys)
     measure = overview.headline
     every = _cells(overview, keys, by_k=True)
-    series = dict(islice(every.items(), MOST_PANELS))
+    series = dict(few(every.items(), MOST_PANELS, lambda each: each[0]))
     filled = {cell for cells in series.values() for cell in cells}
     if len(filled) <= max(len(across.texts), len(up.texts)):  # the keys vary together
         return None
@@ -178,7 +175,7 @@ def _heat_map(overview: Overview, keys: Sequence[str]) -> Chart | None:
     caption = sentences(
         _at_featured_k(overview),
         _on_other_keys(overview, series, keys),
-        f"Only the first {MOST_PANELS} strategies are shown." * (len(every) > MOST_PANELS),
+        f"Only {MOST_PANELS} strategies are shown." * (len(every) > MOST_PANELS),
     )
     heading = f"{title(measure)} against {listed(keys)}"
     return Chart(f"heat_map_{across.key}_{up.key}", heading, caption, figure)
@@ -225,7 +222,7 @@ def _on_other_keys(overview: Overview, series: dict[Variant, Cells], keys: Seque
         if other not in keys and any(_changes(overview, each, other) for each in series.values())
     ]
     return sentences(
-        overview.averaging(summaries, keys),
+        overview.basis(summaries, keys),
         f"The values of {listed(linked)} change along with it." if linked else "",
         style.on_choice(overview, (v for v in series if not any(key in v.swept for key in keys))),
     )

@@ -13,7 +13,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 from asn_sim.dsp.arrays import Real
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart
-from asn_sim.report.overview import Overview
+from asn_sim.report.overview import Overview, few
 from asn_sim.report.wording import plain, sentences
 from asn_sim.statistics.outcomes import STEPS
 from asn_sim.trial.rows import Traffic
@@ -59,7 +59,7 @@ def bytes_by_step(overview: Overview) -> Iterator[Chart]:
     caption = sentences(
         f"Mean bytes of a trial{k}: to align the nodes, to share what the strategy asked for, and",
         "to stream what the fusion center still lacked.",
-        overview.averaging(summaries),
+        overview.basis(summaries),
         style.on_choice(overview, (summary.variant for summary in summaries)),
     )
     yield Chart("bytes_by_step", "Where the bytes went: by step", caption, figure)
@@ -71,7 +71,7 @@ def bytes_by_node(overview: Overview) -> Iterator[Chart]:
     trials = overview.featured_trials(example)
     traffic = {
         place: details.traffic
-        for place, (row, *_) in list(trials.items())[:MOST_PANELS]
+        for place, (row, *_) in few(trials.items(), MOST_PANELS, lambda each: each[0].variant)
         if (details := overview.record.trial_details(row)) and details.traffic
     }
     if not traffic:
@@ -97,7 +97,7 @@ def bytes_by_node(overview: Overview) -> Iterator[Chart]:
     caption = sentences(
         f"One scene ({example.name}){k}: what each node sent, by content, and what was sent to it",
         "alone. Of several draws, the first is shown.",
-        f"Only the first {MOST_PANELS} strategies are shown." * (len(trials) > MOST_PANELS),
+        f"Only {MOST_PANELS} strategies are shown." * (len(trials) > MOST_PANELS),
         style.on_choice(overview, (place.variant for place in traffic)),
     )
     yield Chart("bytes_by_node", "Where the bytes went: by node", caption, figure)

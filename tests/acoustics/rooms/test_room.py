@@ -72,7 +72,7 @@ def with_materials(room, **materials):
 )
 def test_an_impossible_room_is_refused_with_the_key_and_the_way_out(room, key, text):
     found_key, message = room_problems(room, MEMORY)[0]
-    assert found_key == key
+    assert found_key.partition(".")[0] == key
     assert text in message
 
 

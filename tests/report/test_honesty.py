@@ -1,0 +1,83 @@
+"""What a table or figure leaves out shows, and the user's own strategies are never left out."""
+
+import warnings
+
+import pytest
+from matplotlib.font_manager import fontManager
+from rich.console import Console
+
+from asn_sim.report.figures import style
+from asn_sim.report.figures.gallery import charts, draw_figure
+from asn_sim.report.latex import latex_table
+from asn_sim.report.overview import Overview
+from asn_sim.report.page import render
+from asn_sim.report.tables import summary_rows
+from asn_sim.report.terminal import summary_table
+from tests.statistics.made_up import ALL, Strategy, study, usual
+
+
+def test_a_mean_that_leaves_a_trial_out_says_so_everywhere(tmp_path):
+    record = study(tmp_path, ks=[2], audio=0, metrics=["pesq", "estoi"])
+    next(row for row in record.trials if row["use"] == "random")["pesq_gain"] = None
+    overview, console = Overview(record), Console(width=100, record=True)
+    lines = summary_rows(overview)
+    assert [line["pesq_gain_left_out"] for line in lines] == [0, 0, 1, 0]
+    assert not any(line["estoi_gain_left_out"] for line in lines)
+    assert render(overview, []).count("1 left out") == 1
+    assert latex_table(overview, overview.pooled()).count("^{(-1)}") == 1
+    console.print(summary_table(record))
+    assert f"{lines[2]['pesq_gain']:.3f} (-1)" in console.export_text()
+    with style.paper_style():
+        caption = next(c.caption for _, c in charts(overview) if c.name == "quality_by_k")
+    assert "left out: 1 of random" in caption
+
+
+def test_no_printed_interval_has_zero_width_and_a_missing_one_has_its_reason(tmp_path):
+    record = study(tmp_path, [Strategy("perfect", 0), *usual()[1:]], ks=[2], audio=0)
+    perfect, exhaustive, _ = summary_rows(overview := Overview(record))
+    assert (perfect["regret_low"], perfect["optimal_share_high"]) == (0, 1)
+    assert perfect["regret_high"] == pytest.approx(3.689 / 6, rel=1e-3)
+    assert exhaustive["regret_low"] is None and "by definition" in exhaustive["note"]
+    page = render(overview, [])
+    assert "0.00 to 0.61" in page and "54% to 100%" in page and "± 0.0%" not in page
+
+
+def test_the_latex_table_marks_the_best_of_each_column_at_each_k(tmp_path):
+    overview = Overview(study(tmp_path, [*usual(), ALL], audio=0, metrics=["pesq"]))
+    lines = [line.split(" & ") for line in latex_table(overview, overview.pooled()).splitlines()]
+    marked = [
+        [line[0] for line in lines if "mathbf" in "".join(line[n : n + 1])] for n in (2, 4, 5)
+    ]
+    assert marked == [["exhaustive"] * 2, ["exhaustive"] * 2, ["random"] * 2]
+
+
+def test_figures_that_show_few_strategies_show_the_users_own(tmp_path):
+    crowd = [Strategy(f"s{n}", selection="per_frequency") for n in range(25)]
+    mine = Strategy("mine", use="mine", selection="per_frequency")
+    strategies = [*crowd, *usual("_f", "per_frequency")[1:], mine]
+    record = study(tmp_path, strategies, sources=2, ks=[2], metrics=["pesq"], plugins=["mine"])
+    with style.paper_style():
+        drawn = {chart.name: chart.figure for _, chart in charts(Overview(record))}
+    assert "cost_by_frequency_mine" in drawn
+    for name in ("spectrograms", "choice_by_frequency", "chosen_microphones", "bytes_by_node"):
+        titles = [axes.get_title() + axes.get_title("left") for axes in drawn[name].axes]
+        assert any(title.startswith("mine") for title in titles), name
+    assert drawn["quality_by_k"].axes[0].get_yticklabels()[-1].get_text() == "mine"
+
+
+def test_error_bars_stand_at_their_markers(tmp_path):
+    axes = draw_figure(Overview(study(tmp_path, audio=0)), "pesq_by_k").axes[0]
+    bars = [bar for each in axes.collections[::2] for bar in each.get_segments()]
+    assert [bar[0, 0] for bar in bars] == [2, 3] * 3
+
+
+def test_chinese_and_japanese_labels_use_an_installed_font(tmp_path):
+    if not set(style.FURTHER_FONTS) & set(fontManager.get_font_names()):
+        pytest.skip("needs a font for Chinese and Japanese")
+    record = study(tmp_path, [Strategy("麦克风"), Strategy("マイク")], audio=0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(style, "FURTHER_FONTS", [])
+        with pytest.warns(UserWarning, match="missing from font"):
+            draw_figure(Overview(record), "pesq_by_k")._repr_png_()
+    with warnings.catch_warnings(action="error"):
+        assert draw_figure(Overview(record), "pesq_by_k")._repr_png_()
