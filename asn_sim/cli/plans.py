@@ -38,10 +38,14 @@ def describe_plan(plan: Plan) -> Iterator[str]:
     )
 
 
+def _spots(scene: SceneSettings) -> list[object]:
+    return [(each.name, each.position) for each in scene.microphones]
+
+
 def _describe_layout(scenes: list[SceneSettings]) -> Iterator[str]:
     """The first scene's microphones and noise sources, and the talkers that they hear."""
     first = scenes[0]
-    alike = [each for each in scenes if each.microphones == first.microphones]
+    alike = [each for each in scenes if _spots(each) == _spots(first)]
     talkers: dict[str, Emitter] = {}
     for scene in alike:
         talkers.setdefault(scene.talker.name, scene.talker)
