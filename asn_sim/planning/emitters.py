@@ -87,6 +87,12 @@ def measured_channels(
             elif index >= count:
                 message = f"{name} takes channel {index + 1}, and {path} has only {count}"
                 problems.error((*each.node.key, *["channel"] * each.channel_stated), message)
+            elif each.node.after_comment and not own_files and count != len(mounted):
+                message = (
+                    f"{each.node.place}: a row above is commented out, so it is unclear which of "
+                    f"the {count} channels of {path} is {name}'s; list the nodes with `channel`"
+                )
+                problems.error(each.node.key, message)
             elif file.arrivals[index] is None:
                 message = f"{name} gets no sound from {source.name}: channel {index + 1} of {path}"
                 problems.error(each.node.key, f"{message} is silent")
@@ -95,6 +101,12 @@ def measured_channels(
                     file.file, index, file.sample_rate, rirs.variable, measurement, emitter
                 )
                 found.append((channel, file))
+    if len({file.moved for _, file in found}) > 1:
+        problems.error(
+            ("rirs", "files"),
+            f"the files of {source.name} have different negative delays; add one number to the "
+            "Data.Delay of all, so that none is negative",
+        )
     return found
 
 

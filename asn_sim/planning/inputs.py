@@ -40,6 +40,7 @@ class ResponseFile:
     arrivals: list[float | None]  # in seconds, for each channel; None where it is silent
     receivers: list[Point] | None
     source: Point | None
+    moved: int
 
 
 class Inputs:
@@ -86,6 +87,7 @@ class Inputs:
                 arrivals=[first_arrival(each) / rate if each.any() else None for each in channels],
                 receivers=None if receivers is None else list(map(tuple, receivers.tolist())),
                 source=None if source is None else tuple(source.tolist()),
+                moved=measured.moved,
             )
             self.notes += measured.notes
             self.response_files.append(found)
@@ -95,6 +97,11 @@ class Inputs:
 
     def contents(self, path: Path) -> str:
         """A hash of a plugin's file or folder, as it is now. It need not exist."""
+        if not path.exists():
+            self.notes.append(
+                f"{path} does not exist, so nothing of it is hashed; an option of type Path is "
+                "for a file or folder that the strategy reads"
+            )
         files = [path] if path.is_file() else list(islice(_files_below(path), MOST_FILES + 1))
         try:
             if len(files) <= MOST_FILES:
@@ -143,7 +150,12 @@ class Inputs:
 
 def _files_below(root: Path) -> Iterator[Path]:
     """In a fixed order, without hidden files, Python's caches and asn-sim's own output."""
-    for folder, inner, names in os.walk(root):
+    seen = set()
+    for folder, inner, names in os.walk(root, followlinks=True):
+        if (real := os.path.realpath(folder)) in seen:
+            inner.clear()
+            continue
+        seen.add(real)
         kept = (name for name in inner if not name.startswith((".", "__pycache__")))
         inner[:] = sorted(name for name in kept if not held_in(Path(folder, name)))
         files = (Path(folder, name) for name in sorted(names) if not name.startswith("."))

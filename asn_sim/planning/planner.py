@@ -97,6 +97,10 @@ class Planner:
                 f"{len(plan.twins):,} scenes repeat an earlier one exactly, so intervals count "
                 "them with it; give more speech files, noise or a random layout"
             )
+        networks = {t.processing for scene in plan.scenes.values() for t in scene.trials.values()}
+        rated = {link.codec for each in networks for _, link in each.links if link.opus_kbps}
+        if rated and "opus" not in rated:
+            plan.notes.append("opus_kbps has no effect without `codec: opus`")
         scenes = (scene.settings for scene in plan.scenes.values())
         plan.notes += filter(None, [sharing_note(scenes, plan.random_layout)])
         return plan

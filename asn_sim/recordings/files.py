@@ -141,7 +141,7 @@ def _draft_of(out: Path) -> Iterator[Path]:
     started = False
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        remove_drafts(out.parent, out.name)
+        remove_drafts(out.parent, out.name, older_than=60)  # a newer one may be another run's
         with replacing(out) as draft:
             draft.touch()
             started = True

@@ -20,14 +20,30 @@ def finding(overview: Overview) -> str:
     judged = {variant: each for variant, each in differences.items() if each.interval}
     if not judged:
         return _without_intervals(overview, overview.baseline, list(differences.values()))
-
     measure = overview.headline
     sign = -1 if measure == "cost" else 1
+    best = max(sign * each.value for each in judged.values())
+    unjudged = [
+        f"That of {name(variant)} is {number(measure, each.value, True)}, but it has no interval, "
+        f"since {each.reason.replace(TOO_FEW, 'scenes are too few')}."
+        for variant, each in differences.items()
+        if sign * each.value > best
+    ]
+    return sentences(_verdict(overview, differences, sign, bool(unjudged)), *unjudged[:3])
+
+
+def _verdict(
+    overview: Overview, differences: dict[Variant, Estimate], sign: int, outdone: bool
+) -> str:
+    """On the best of those with an interval, which one without may have `outdone`."""
+    assert overview.baseline is not None
+    measure, judged = overview.headline, {v: e for v, e in differences.items() if e.interval}
     leader = max(judged, key=lambda variant: sign * judged[variant].value)
     lead, baseline = judged[leader], name(overview.baseline)
     scope = f"in {title(measure)} over {_scope(overview, lead)}"
     size = _with_interval(measure, lead)
-    doubt = f"No strategy is shown to beat {baseline} {scope}: the best paired difference is {size}"
+    best = f"the best paired difference{' with an interval' * outdone}"
+    doubt = f"No strategy is shown to beat {baseline} {scope}: {best} is {size}"
     if sign * lead.value <= 0 or not lead.excludes_zero():
         return f"{doubt}."
     if not lead.excludes_zero(among=len(judged)):

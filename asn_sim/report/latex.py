@@ -58,7 +58,12 @@ def latex_table(overview: Overview, summaries: list[Summary]) -> str:
             [each.without(headline) if each else 0 for each in comparisons],
         )
     if any(summary.regret for summary in summaries):
-        add("Regret", "regret", [s.regret for s in summaries], [s.failed for s in summaries])
+        add(
+            "Regret",
+            "regret",
+            [s.regret for s in summaries],
+            [s.without(s.regret) for s in summaries],
+        )
     add_mean("Traffic", TRAFFIC)
     if any(summary.failed for summary in summaries):
         numbers["Failed"] = [f"{summary.failed}/{summary.trials}" for summary in summaries]

@@ -64,7 +64,10 @@ def _columns(overview: Overview, summaries: list[Summary]) -> list[tuple[Cell, l
 
     def add(heading: str, measure: str, estimates: list[Estimate | None]) -> None:
         if any(estimates):
-            left_out = [summary.left_out.get(measure, summary.failed) for summary in summaries]
+            left_out = [
+                s.left_out.get(measure, s.without(e))
+                for s, e in zip(summaries, estimates, strict=True)
+            ]
             cells = [_mean(measure, *each) for each in zip(estimates, left_out, strict=True)]
             columns.append((Cell(heading), cells))
 

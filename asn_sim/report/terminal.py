@@ -29,7 +29,7 @@ def summary_table(record: Record) -> RenderableType:
     overview = Overview(replace(record, trial_details=lambda row: None))
     summaries, remark = overview.fitting(MOST_LINES)
     legend = "Gains are over the unprocessed reference; traffic is a share of streaming everything."
-    if overview.left_out(summaries):
+    if overview.left_out(summaries) or any(s.without(s.regret) for s in summaries):
         legend += " (-1) marks a mean without one trial, which failed or has no value."
     return SummaryTable(
         sections=[values_text(summary.values) for summary in summaries],
@@ -55,7 +55,7 @@ def _columns(overview: Overview, summaries: list[Summary]) -> dict[str, list[str
         heading = title(measure).replace(" ", "\n", 1).replace(" (dB)", " dB")
         columns[heading] = [text(measure, s.means[measure], s.left_out[measure]) for s in summaries]
     if any(summary.regret for summary in summaries):
-        columns[REGRET] = [text("regret", summary.regret, summary.failed) for summary in summaries]
+        columns[REGRET] = [text("regret", s.regret, s.without(s.regret)) for s in summaries]
     if any(summary.failed for summary in summaries):
         columns[FAILED] = [f"{s.failed}/{s.trials}" if s.failed else "" for s in summaries]
     return columns

@@ -14,3 +14,4 @@ class Placed:
     key: Key  # where it was written
     place: str
     entry: schema.NodeEntry | schema.SourceEntry | None = None  # None in a layout
+    after_comment: bool = False  # a row of positions above it is commented out

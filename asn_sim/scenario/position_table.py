@@ -16,6 +16,7 @@ KINDS = {
 }
 COLUMNS = ("name", "x", "y", "z", "kind")
 COMMENT = re.compile(r"^(#|%|//)+\s*")
+HASHED_NAME = re.compile(r"#([0-9]+[a-z]?|N/A|[A-Z/0]+[!?])")  # or a spreadsheet's error
 
 Rows = list[tuple[int, list[str]]]
 """Each row's first line, and its cells."""
@@ -23,7 +24,10 @@ Rows = list[tuple[int, list[str]]]
 
 def read_positions(file: Path, section: str) -> list[Placed]:
     """The rows for `nodes` or `sources`: all of them, unless a `kind` column parts them."""
-    header, rows = _table(file)
+    header, every = _table(file)
+    rows = _uncommented(file, every)
+    header, lines = _with_kind(header, rows), dict(rows)
+    dropped = [n for n, cells in every if n not in lines and _count_numbers(cells) >= 3]
     positions: list[Placed] = []
     problems = []
     for line, cells in rows:
@@ -37,7 +41,8 @@ def read_positions(file: Path, section: str) -> list[Placed]:
             x, y, z = (_number(row[axis]) for axis in "xyz")
             if math.isfinite(x + y + z) and row.get("name") != "":
                 name = row.get("name", f"{section.removesuffix('s')}{len(positions) + 1}")
-                positions.append(Placed(name, (x, y, z), (section, "csv"), f"{file}:{line}"))
+                key, late = (section, "csv"), bool(dropped) and dropped[0] < line
+                positions.append(Placed(name, (x, y, z), key, f"{file}:{line}", after_comment=late))
             else:
                 problems.append(f"{file}:{line}: a row needs a name, and numbers for x, y and z")
     if problems or not positions:
@@ -61,14 +66,14 @@ def _table(file: Path) -> tuple[list[str], Rows]:
         for line, cells in rows[:index]:
             spot = [cells[header.index(axis)] for axis in "xyz" if len(cells) >= len(header)]
             if _count_numbers(spot) == 3 and not COMMENT.match(cells[0]):
-                raise InputError(f"{file}:{line}: this row stands above the header; move it below")
+                advice = "move it below, or start it with # if it is no position"
+                raise InputError(f"{file}:{line}: this row stands above the header; {advice}")
         _check_quotes(file, rows, text, delimiter)
         padding = [""] * len(header)
         body = [(line, cells + padding) for line, cells in rows[index + 1 :] if any(cells)]
         # The header may come again, as in files that were joined.
         body = [row for row in body if [*map(_column, row[1][: len(header)])] != header]
-        body = _uncommented(file, body)
-        return _with_kind(header, body), body
+        return header, body
     _check_quotes(file, _split(file, text, ","), text, ",")
     raise InputError(f"{file}: no row names the columns name, x, y and z (in metres)")
 
@@ -99,7 +104,7 @@ def _check_quotes(file: Path, rows: Rows, text: str, delimiter: str) -> None:
 
 def _uncommented(file: Path, rows: Rows) -> Rows:
     """Where all rows start as `#1` does, those are names. Where only some do, nobody can tell."""
-    numbered = [line for line, cells in rows if re.fullmatch("#[0-9]+", cells[0])]
+    numbered = [line for line, cells in rows if HASHED_NAME.fullmatch(cells[0])]
     kept = [(line, cells) for line, cells in rows if not COMMENT.match(cells[0])]
     if numbered and kept:
         raise InputError(

@@ -67,20 +67,15 @@ def differences(values: Real, groups: Indices, clusters: Indices) -> list[Estima
 def shares(values: Real, groups: Indices, clusters: Indices) -> list[Estimate | None]:
     """Clopper and Pearson's interval for values from 0 to 1, with each cluster as one trial.
 
-    Where no cluster is at either end, as with shares of many bins, they count as so many trials as
-    would give their standard error.
+    That goes for shares of many bins too: however alike a few scenes are, the next may differ.
     """
-    from scipy.special import betaincinv, ndtri
+    from scipy.special import betaincinv
 
     sums = _Jackknife(values, np.ones(len(values)), groups, clusters)
     share = np.clip(sums.value, 0, 1)
-    inside = sums.count_of((sums.parts > 0) & (sums.parts < sums.sizes)) == sums.n
-    with np.errstate(all="ignore"):
-        worth = share * (1 - share) * (ndtri(TAIL) / sums.margin) ** 2
-        n = np.where(inside & ~sums.constant, np.maximum(worth, sums.n), sums.n)
-        hits, misses = n * share, n * (1 - share)
-        low = np.where(hits > 0, betaincinv(hits, misses + 1, TAIL), 0)
-        high = np.where(misses > 0, betaincinv(hits + 1, misses, 1 - TAIL), 1)
+    hits, misses = sums.n * share, sums.n * (1 - share)
+    low = np.where(hits > 0, betaincinv(hits, misses + 1, TAIL), 0)
+    high = np.where(misses > 0, betaincinv(hits + 1, misses, 1 - TAIL), 1)
     return sums.estimates(low, high, {})
 
 
@@ -89,10 +84,10 @@ def shortfalls(
 ) -> list[Estimate | None]:
     """`sum(excess) / sum(scale)`, where an excess is never below zero and often just that.
 
-    If every cluster has one, the interval is Student's on the ratio's logarithm. Otherwise it is a
-    gamma interval, whose upper end allows for one further cluster that misses the optimum: by the
-    most that any did, or by the mean of `miss`. There is no ratio unless the mean scale is above
-    `smallest`.
+    It is a gamma interval, whose upper end allows for one further cluster that misses the optimum:
+    by the most that any did, or by the mean of `miss`. If every cluster has an excess, it is
+    Student's on the ratio's logarithm, but reaches as high as it would without any. There is no
+    ratio unless the mean scale is above `smallest`.
     """
     from scipy.special import gammaincinv
 
@@ -101,6 +96,7 @@ def shortfalls(
     value, margin = sums.value, sums.margin
     with np.errstate(all="ignore"):
         parts, unseen = sums.parts / sums.scales[sums.owner], np.nan_to_num(usual / sums.n)
+        without_any = -np.log(TAIL) * unseen
         np.fmax.at(unseen, sums.owner, parts)
         variance = np.maximum(np.bincount(sums.owner, parts**2, len(value)), sums.error**2)
 
@@ -115,6 +111,7 @@ def shortfalls(
         )
         sparse = gamma(value + unseen, variance + unseen**2, 1 - TAIL)
         high = np.select([signed, dense], [value + margin, value * factor], sparse)
+        high = np.maximum(high, without_any)
     return sums.estimates(low, high, {CONSTANT: sums.constant & ((value != 0) | (unseen == 0))})
 
 
@@ -140,7 +137,7 @@ class _Jackknife:
         terms = numerators[known], denominators[known], np.ones(len(cell))
         by_cluster = np.array([np.bincount(cell, term) for term in terms], dtype=float)
         totals = np.array([np.bincount(self.owner, sums, size) for sums in by_cluster], dtype=float)
-        self.parts, _, self.sizes = by_cluster
+        self.parts = by_cluster[0]
         _, self.scales, self.counts = totals
 
         self.value, self.n = _ratio(totals, smallest), np.bincount(self.owner, minlength=size)

@@ -54,6 +54,10 @@ class Summary:
     regret: Estimate | None
     optimal_share: Estimate | None
 
+    def without(self, estimate: Estimate | None) -> int:
+        """What a regret or a share leaves out: its own failures, or scenes without a yardstick."""
+        return max(self.failed, len(self.members) - estimate.count if estimate else 0)
+
     def against(self, baseline: Variant | None) -> Comparison | None:
         return next((each for each in self.comparisons if each.baseline is baseline), None)
 

@@ -95,9 +95,12 @@ def test_a_flac_file_from_a_pipe_is_read_whole(tmp_path):
     assert np.array_equal(read_audio(path)[0], expected)
 
 
-def test_joined_ogg_files_are_refused(tmp_path):
-    soundfile.write(path := tmp_path / "a.ogg", NOISE, 16000)
-    path.write_bytes(path.read_bytes() * 2)
+@pytest.mark.parametrize(("name", "rate"), [("a.ogg", 16000), ("a.flac", 16000), ("a.mp3", 44100)])
+def test_joined_files_that_would_be_read_in_part_are_refused(tmp_path, name, rate):
+    soundfile.write(path := tmp_path / name, NOISE, 16000)
+    first = path.read_bytes()
+    soundfile.write(path, NOISE, rate)
+    path.write_bytes(first + path.read_bytes())
     with pytest.raises(InputError, match="joined"):
         read_audio(path)
 
@@ -140,3 +143,9 @@ def test_resampling_keeps_a_tone_in_level_and_in_time(rate):
 
 def test_resampling_removes_what_would_alias():
     assert np.abs(resample(tone(8200, 48000), 48000, 16000)[500:-500]).max() < 1e-5
+
+
+def test_chunks_after_the_audio_are_no_audio(tmp_path):
+    soundfile.write(path := tmp_path / "a.aiff", NOISE, 16000)
+    path.write_bytes(path.read_bytes() + b"(c) " + (800).to_bytes(4) + b"x" * 800)
+    assert read_audio(path)[0].shape == NOISE.T.shape

@@ -120,3 +120,46 @@ def test_each_node_may_have_its_own_measurement_of_a_sofa_file(tmp_path):
     assert "keep one of the two" in tiny.refusal(
         measured(file, nodes=nodes, sources=[{"measurement": 1}])
     )
+
+
+def write_sofa(path, responses, delays):
+    with h5py.File(path, "w") as file:
+        file["Data.IR"], file["Data.SamplingRate"] = responses[None], [8000.0]
+        file["Data.Delay"] = [delays]
+    return path
+
+
+@pytest.mark.parametrize("delays", [[100, 300], [0.5, 3.5]])
+def test_an_offset_is_removed_before_a_response_is_delayed(tmp_path, delays):
+    files = (write_sofa(tmp_path / f"{x}.sofa", RESPONSES[:2] + x, delays) for x in (0, 0.2))
+    np.testing.assert_allclose(*(read_responses(each).channels for each in files), atol=1e-4)
+
+
+def test_files_whose_negative_delays_would_be_lost_are_refused(tmp_path):
+    for name, delay in zip("abc", (-40, -10, 0), strict=True):
+        write_sofa(tmp_path / f"{name}.sofa", RESPONSES[:1], [delay])
+    assert "different negative delays" in tiny.refusal(measured(tmp_path / "{microphone}.sofa"))
+
+
+def test_a_row_that_is_commented_out_shifts_no_channel(tmp_path):
+    (tmp_path / "p.csv").write_text("name,x,y,z\na,1,1,1\n#b,2,2,2\nc,3,3,3\n")
+    keys = measured(tmp_path / "a.wav", nodes={"csv": str(tmp_path / "p.csv")})
+    soundfile.write(tmp_path / "a.wav", RESPONSES[:3].T, 8000, "FLOAT")
+    assert "p.csv:4: a row above is commented out" in tiny.refusal(keys)
+    soundfile.write(tmp_path / "a.wav", RESPONSES[:2].T, 8000, "FLOAT")
+    assert asn_sim.scenes(keys)[0].responses.argmax(axis=1).tolist() == [50, 55]
+
+
+def test_an_opus_rate_that_no_link_uses_gets_a_note():
+    keys = tiny.keys(network={"opus_kbps": 12})
+    assert "opus_kbps has no effect" in str(tiny.plan(keys).notes)
+    assert not tiny.plan(keys | {"sweep": {"network.codec": ["flac", "opus"]}}).notes
+
+
+def test_check_says_when_other_scenes_have_another_layout():
+    for changes, differs in [
+        ({"network": {"gain_db": {"within": 3}}}, False),
+        ({"nodes": {"random": {"count": 3}}}, True),
+    ]:
+        printed = "\n".join(describe_plan(tiny.plan(tiny.keys(repeats=2, **changes))))
+        assert ("other scenes differ" in printed) == differs

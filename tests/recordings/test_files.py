@@ -1,4 +1,5 @@
 import errno
+import os
 
 import numpy as np
 import pytest
@@ -103,6 +104,7 @@ def test_single_channels_of_a_file_are_inputs_in_the_order_given(tmp_path, talk)
     audio = talk.audio[:, : 3 * talk.rate]
     soundfile.write(file := tmp_path / "in.wav", audio.T, talk.rate, "DOUBLE")
     (tmp_path / ".out.wav.0123abcd.part").write_text("left by a killed run")
+    os.utime(tmp_path / ".out.wav.0123abcd.part", (0, 0))
     written = dereverberate_files([f"{file}:3", f"{file}:1"], None, tmp_path / "out.wav")
     assert written.selected == ["in.wav:3", "in.wav:1"] and not list(tmp_path.glob(".*"))
     expected = dereverberate(audio[[2, 0]], talk.rate).audio

@@ -1,6 +1,7 @@
 """What a table or figure leaves out shows, and the user's own strategies are never left out."""
 
 import warnings
+from dataclasses import replace
 
 import pytest
 from matplotlib.font_manager import fontManager
@@ -8,12 +9,13 @@ from rich.console import Console
 
 from asn_sim.report.figures import style
 from asn_sim.report.figures.gallery import charts, draw_figure
+from asn_sim.report.finding import finding
 from asn_sim.report.latex import latex_table
 from asn_sim.report.overview import Overview
 from asn_sim.report.page import render
 from asn_sim.report.tables import summary_rows
 from asn_sim.report.terminal import summary_table
-from tests.statistics.made_up import ALL, Strategy, study, usual
+from tests.statistics.made_up import ALL, Strategy, fail, study, usual
 
 
 def test_a_mean_that_leaves_a_trial_out_says_so_everywhere(tmp_path):
@@ -81,3 +83,27 @@ def test_chinese_and_japanese_labels_use_an_installed_font(tmp_path):
             draw_figure(Overview(record), "pesq_by_k")._repr_png_()
     with warnings.catch_warnings(action="error"):
         assert draw_figure(Overview(record), "pesq_by_k")._repr_png_()
+
+
+def test_a_regret_says_how_many_scenes_lack_its_yardstick(tmp_path):
+    record = study(tmp_path, ks=[2], audio=0, metrics=["pesq"])
+    for row in [row for row in record.trials if row["use"] == "exhaustive"][:2]:
+        fail(row)
+    overview = Overview(record)
+    (line,) = (
+        each for each in latex_table(overview, overview.pooled()).splitlines() if "group" in each
+    )
+    assert line.count("^{(-2)}") == 1
+    assert summary_table(record).columns["regret"][0].endswith("(-2)")
+
+
+def test_the_finding_names_a_leader_that_has_no_interval(tmp_path):
+    strategies = [Strategy("mine"), Strategy("other"), Strategy("base")]
+    record = replace(study(tmp_path, strategies, sources=12, ks=[2], audio=0), baseline="base")
+    scenes = list(dict.fromkeys(row["scene"] for row in record.trials))
+    for row in record.trials:
+        index = scenes.index(row["scene"])
+        gains = {"base": 0, "mine": 0.6 * (index < 4), "other": -0.01 * index - 0.01}
+        row["pesq_gain"] = gains[row["strategy"]]
+    text = finding(Overview(record))
+    assert "with an interval is -0.065" in text and "That of mine is +0.200, but" in text

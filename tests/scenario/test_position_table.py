@@ -29,7 +29,7 @@ def test_these_tables_hold_a_and_b(tmp_path, text):
 
 
 def test_rows_that_are_all_numbered_with_a_hash_are_no_comments(tmp_path):
-    assert names(tmp_path, "name,x,y,z\n#1,1,1,1\n# 2,2,2,2\n#3,3,3,3\n") == ["#1", "#3"]
+    assert names(tmp_path, "name,x,y,z\n#1,1,1,1\n# 2,2,2,2\n#3a,3,3,3\n") == ["#1", "#3a"]
 
 
 @pytest.mark.parametrize(
@@ -41,6 +41,7 @@ def test_rows_that_are_all_numbered_with_a_hash_are_no_comments(tmp_path):
         ('"My room\nname,x,y,z\na,1,1,1\n', ":1: a quote"),
         ("a,1,1,1\nname,x,y,z\nb,2,2,2\n", ":1: this row stands above the header"),
         ("name,x,y,z\n1,1,1,1\n#2,2,2,2\n", ":3: is this a name"),
+        ("name,x,y,z\na,1,1,1\n#N/A,2,2,2\n", ":3: is this a name"),
         ("name,type,x,y,z\na,mic,1,1,1\nv,source,2,2,2\nf,fan,3,3,3\n", ":4: kind is 'fan'"),
     ],
 )

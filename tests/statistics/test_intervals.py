@@ -110,3 +110,14 @@ def test_intervals_of_regret_hold_the_truth(scenes, missing, size):
 def test_where_no_interval_can_be_honest_there_is_a_reason(values, reason):
     [found] = differences(np.array(values, float), one_group(7), np.arange(7))
     assert found.interval is None and reason in found.reason and not found.excludes_zero()
+
+
+@pytest.mark.parametrize("scenes", [6, 12])
+def test_intervals_allow_for_a_rare_bad_scene_among_nearly_perfect_ones(scenes):
+    rng, count = np.random.default_rng(0), STUDIES * scenes
+    bad, chance = rng.random(count) < 0.1, rng.uniform(0.01, 0.03, count)
+    for usual in (0.7, 0.95):
+        found = shares(rng.binomial(513, usual - 0.5 * bad) / 513, *studies(scenes))
+        assert coverage(found, usual - 0.05, highest=1) >= 0.9
+    excess = chance * (rng.uniform(0, 0.01, count) + 0.5 * bad)
+    assert coverage(shortfalls(excess, chance, chance, *studies(scenes)), 0.055) >= 0.9

@@ -156,3 +156,21 @@ def test_each_trial_keeps_its_versions_and_a_mixed_study_says_so(tmp_path, monke
     known = json.loads((tmp_path / "out" / "manifest.json").read_text())["environments"]
     assert [known[row["environment"]]["yaml"] for row in rows] == [version("yaml"), "99"]
     assert "different versions: yaml" in asn_sim.load(tmp_path / "out")._record.notes[0]
+
+
+def test_a_path_option_is_hashed_through_links_and_named_if_it_does_not_exist(tmp_path):
+    for name in ("model", "real"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "model" / "weights").symlink_to(tmp_path / "real")
+    (tmp_path / "real" / "loop").symlink_to(tmp_path / "model")
+    file = tiny.plugin(tmp_path, "import pathlib\n@strategy\ndef mine(*, at: pathlib.Path): ...")
+
+    def plan(at):
+        return tiny.plan(
+            tiny.write(tmp_path, plugins=[file], strategies=[{"use": "mine", "at": at}])
+        )
+
+    before = plan("model")
+    (tmp_path / "real" / "best.txt").write_text("1")
+    assert plan("model").headings[0].trial != before.headings[0].trial and not before.notes
+    assert "best does not exist" in str(plan("real/best").notes)

@@ -16,12 +16,19 @@ from asn_sim.errors import InputError
 
 _SLACK_BYTES = 512  # of padding after the audio
 _TAGS = (b"ID3", b"TAG", b"APETAGEX")
+_FLAC_START = re.compile(rb"fLaC[\0\x80]\0\0\x22")
 
 Bytes = mmap.mmap
 
 
 def cut_off(path: Path) -> InputError:
     return InputError(f"{path} is cut off or damaged; copy or export it again")
+
+
+def joined(path: Path) -> InputError:
+    return InputError(
+        f"{path} is several files joined, of which only one would be read; save it anew"
+    )
 
 
 @contextmanager
@@ -35,6 +42,8 @@ def check_length(path: Path, file: Any) -> None:
     with mapped(path) as data:
         if file.format == "OGG":
             _check_pages(path, data)
+        elif file.format == "FLAC" and len(_FLAC_START.findall(data)) > 1:
+            raise joined(path)
         elif extent := _audio_extent(data):
             start, size = extent
             if start + size > len(data) + 1:
@@ -94,7 +103,7 @@ def _is_more_audio(data: Bytes, end: int) -> bool:
     for at in (end, end + 1, end + -end % 8):
         head = data[at : at + 8]
         size = min(int.from_bytes(head[4:], order) for order in ("little", "big"))
-        is_chunk = re.match(rb"[\w ]{4}", head) and (at + size <= len(data) or data[:4] == b"riff")
+        is_chunk = re.match(rb"[ -~]{4}", head) and (at + size <= len(data) or data[:4] == b"riff")
         if is_chunk or head.startswith(_TAGS):
             return False
     return True
@@ -124,7 +133,7 @@ def _check_pages(path: Path, data: Bytes) -> None:
     while data[at : at + 4] == b"OggS" and at + 27 <= len(data):
         flags, segments = data[at + 5], data[at + 26]
         if ended and flags & 2:
-            raise InputError(f"{path} is several Ogg files joined; save it as one, or as WAV")
+            raise joined(path)
         at += 27 + segments + sum(data[at + 27 : at + 27 + segments])
         ended |= bool(flags & 4) and at <= len(data)
     if not ended:

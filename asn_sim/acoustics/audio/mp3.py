@@ -7,7 +7,7 @@ that frame's bit rate, and two files that were joined keep the first one's tag.
 from pathlib import Path
 from typing import IO
 
-from asn_sim.acoustics.audio.containers import Bytes, cut_off, mapped
+from asn_sim.acoustics.audio.containers import Bytes, cut_off, joined, mapped
 
 _KBPS = {  # of layer III, by whether it is MPEG 1
     True: (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0),
@@ -30,6 +30,11 @@ def write_with_true_length(path: Path, copy: IO[bytes]) -> bool:
         audio = starts[tagged:]
         if end > len(data) or len(audio) < stated - 1 or not audio:  # some count the tag's frame
             raise cut_off(path)
+        versions_rates_and_monos = {
+            (data[at + 1] & 0x18, data[at + 2] & 0x0C, data[at + 3] >> 6 == 3) for at in audio
+        }
+        if len(versions_rates_and_monos) > 1:
+            raise joined(path)
         if len(audio) <= stated:
             return False
         # Without a checksum, and at the highest bit rate, which leaves room for the tag.

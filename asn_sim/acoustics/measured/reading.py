@@ -10,7 +10,7 @@ import numpy as np
 from asn_sim.acoustics.audio.files import check_file, open_audio, resample
 from asn_sim.acoustics.measured.matlab import open_matlab
 from asn_sim.acoustics.measured.npy import open_npy, open_npz
-from asn_sim.acoustics.measured.sofa import open_sofa
+from asn_sim.acoustics.measured.sofa import open_sofa, with_delays
 from asn_sim.acoustics.measured.stored import (
     MAX_CHANNELS,
     MAX_SECONDS,
@@ -38,6 +38,7 @@ class Measured:
     receivers: Real | None = None  # (channel, 3), in metres
     source: Real | None = None  # (3,)
     notes: tuple[str, ...] = ()  # on what was mended, or looks wrong
+    moved: int = 0  # samples by which all of it is late
 
 
 def read_responses(
@@ -58,8 +59,10 @@ def read_responses(
     try:
         with _open(path, variable, measurement, emitter) as contents:
             rate = _agree_on_rate(path, contents.rates, sample_rate)
-            _check_shape(path, contents.responses.shape, rate)
-            channels = np.ascontiguousarray(contents.responses.read(), dtype=np.float64)
+            count, samples = contents.responses.shape
+            longest = 0 if contents.delays is None else int(contents.delays.max())
+            _check_shape(path, (count, samples + longest), rate)
+            channels: Real = np.ascontiguousarray(contents.responses.read(), dtype=np.float64)
     except (InputError, ImportError):
         raise
     except Exception as error:  # each library has its own errors for damage, and lists none
@@ -72,19 +75,23 @@ def read_responses(
     notes = []
     if (offsets := np.array([offset_of(row) for row in channels])).any():
         for row, offset in zip(channels := channels.copy(), offsets, strict=True):
-            row[: len(np.trim_zeros(row, "b"))] -= offset
+            np.trim_zeros(row)[:] -= offset  # a view, without the padding at either end
         notes.append(
             f"{path} has a constant offset of {max(offsets, key=abs):.2g}, which is removed"
         )
+    if contents.delays is not None:
+        channels = with_delays(channels, contents.delays)
     if not channels.any():
         raise InputError(f"{path} is silent, so its microphones get no sound; use another file")
     if steady := [str(n) for n, row in enumerate(channels, 1) if not decays(row, rate)]:
         which = f" in channel {', '.join(steady[:8])}" if len(steady) < len(channels) else ""
         notes.append(
             f"{path} does not decay{which}, so it does not look like an impulse response; "
-            "is it noise, speech or a sweep that was never deconvolved?"
+            "is it cut very short, or is it noise, speech or a sweep that was never deconvolved?"
         )
-    return Measured(channels, rate, contents.receivers, contents.source, tuple(notes))
+    return Measured(
+        channels, rate, contents.receivers, contents.source, tuple(notes), contents.moved
+    )
 
 
 def measured_responses(channels: Sequence[tuple[Real, int]], sample_rate: int) -> Responses:

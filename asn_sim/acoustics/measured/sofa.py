@@ -38,14 +38,15 @@ def open_sofa(path: Path, measurement: int | None, emitter: int | None) -> Itera
                 (index, ..., which) if stored.shape[2] == samples else (index, slice(None), which)
             )
         check_size(path, (receivers, samples))
-        delays = _delays(path, file, index, which, receivers)
-        length = samples + int(delays.max()) + (_HALF_FILTER if np.any(delays % 1) else 0)
+        delays, moved = _delays(path, file, index, which, receivers)
         rate = file.get("Data.SamplingRate")
         yield Contents(
-            Stored((receivers, length), lambda: _delay(stored[part], delays, length)),
+            Stored((receivers, samples), lambda: stored[part].reshape(receivers, samples)),
             rates=() if rate is None else (float(np.ravel(_row(rate, index))[0]),),
             receivers=_in_the_room(file, "Listener", "ReceiverPosition", index, receivers),
             source=_emitter(file, index, which, emitters),
+            delays=delays,
+            moved=moved,
         )
 
 
@@ -60,16 +61,17 @@ def _index(path: Path, key: str, number: int | None, count: int) -> int:
     return number - 1
 
 
-def _delays(path: Path, file: Any, index: int, emitter: int, receivers: int) -> Real:
-    """In samples. Only their differences matter, so negative ones move the whole file later."""
+def _delays(path: Path, file: Any, index: int, emitter: int, receivers: int) -> tuple[Real, int]:
+    """In samples. Only their differences matter, so a file with negative ones is moved later."""
     if "Data.Delay" not in file:
-        return np.zeros(receivers)
+        return np.zeros(receivers), 0
     every = np.asarray(file["Data.Delay"][()], float)
     if not np.isfinite(every).all():
         raise InputError(f"{path}: Data.Delay is not a number; export it again")
     own = _row(every, index)
     own = own[:, min(emitter, own.shape[1] - 1)] if own.ndim == 2 else own
-    return np.zeros(receivers) + own - min(np.floor(every.min()), 0)
+    moved = max(-int(np.floor(every.min())), 0)
+    return np.zeros(receivers) + own + moved, moved
 
 
 def _row(variable: Any, index: int) -> Real:
@@ -79,11 +81,12 @@ def _row(variable: Any, index: int) -> Real:
     return variable[index if len(variable) > 1 else 0]
 
 
-def _delay(responses: Real, delays: Real, length: int) -> Real:
+def with_delays(responses: Real, delays: Real) -> Real:
     """Put each receiver's delay, in samples, back in front of its response."""
+    length = responses.shape[1] + int(delays.max()) + (_HALF_FILTER if np.any(delays % 1) else 0)
     delayed = np.zeros((len(delays), length))
-    for row, response, delay in zip(delayed, responses, delays, strict=True):
-        start, values = int(delay), response.ravel()
+    for row, values, delay in zip(delayed, responses, delays, strict=True):
+        start = int(delay)
         if fraction := delay % 1:
             taps = np.arange(-_HALF_FILTER, _HALF_FILTER + 1) - fraction
             window = np.cos(np.pi / 2 * taps / (_HALF_FILTER + 1)) ** 2

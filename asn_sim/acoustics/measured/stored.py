@@ -29,6 +29,8 @@ class Contents:
     rates: tuple[float, ...]  # all that the file states
     receivers: Real | None = None
     source: Real | None = None
+    delays: Real | None = None  # in samples, yet to be put in front of each channel
+    moved: int = 0  # samples that were added to all delays, so that none is negative
 
 
 def check_size(path: Path, shape: tuple[int, ...]) -> None:
