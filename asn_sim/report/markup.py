@@ -86,7 +86,12 @@ def _columns(overview: Overview, summaries: list[Summary]) -> list[tuple[Cell, l
 def _mean(measure: str, estimate: Estimate | None, left_out: int, signed: bool = False) -> Cell:
     if estimate is None:
         return Cell(wording.MISSING, kind="number missing")
-    remarks = [wording.interval_text(measure, estimate), f"{left_out:,} left out" * bool(left_out)]
+    # Traffic often varies by a few bytes only, which is not worth a line.
+    steady = measure == TRAFFIC and (estimate.margin or 1) < 0.0005
+    remarks = [
+        wording.interval_text(measure, estimate) * (not steady),
+        f"{left_out:,} left out" * bool(left_out),
+    ]
     kind = "number clear" if signed and estimate.excludes_zero() else "number"
     return Cell(number(measure, estimate.value, signed), "\n".join(filter(None, remarks)), kind)
 
