@@ -7,7 +7,7 @@ import pytest
 from matplotlib.font_manager import fontManager
 from rich.console import Console
 
-from asn_sim.report.figures import style
+from asn_sim.report.figures import gallery, style
 from asn_sim.report.figures.gallery import charts, draw_figure
 from asn_sim.report.finding import finding
 from asn_sim.report.latex import latex_table
@@ -107,3 +107,12 @@ def test_the_finding_names_a_leader_that_has_no_interval(tmp_path):
         row["pesq_gain"] = gains[row["strategy"]]
     text = finding(Overview(record))
     assert "with an interval is -0.065" in text and "That of mine is +0.200, but" in text
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+@pytest.mark.parametrize(("label", "outlined"), [("Küche", False), ("マイク", True)])
+def test_a_pdf_has_type_3_fonts_only_for_east_asian_letters(tmp_path, label, outlined):
+    figure = draw_figure(Overview(study(tmp_path, [Strategy(label)], audio=0)), "pesq_by_k")
+    with style.paper_style():
+        gallery._save(figure, tmp_path / "a")
+    assert (b"/Type3" in (tmp_path / "a.pdf").read_bytes()) == outlined

@@ -6,8 +6,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unicodedata import east_asian_width
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from asn_sim.errors import InputError
 from asn_sim.files import replacing, safe_name, write_text
@@ -102,6 +105,9 @@ def _save(figure: Figure, stem: Path) -> None:
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     figure.set_layout_engine(None)
+    # Many East Asian fonts are no TrueType, and matplotlib would embed them as if they were.
+    letters = "".join(text.get_text() for text in figure.findobj(Text))
+    fonts: Any = {"pdf.fonttype": 3} if {*map(east_asian_width, letters)} & {"W", "F", "H"} else {}
     for kind, options in FORMATS.items():
-        with replacing(stem.with_suffix(f".{kind}")) as draft:
+        with rc_context(fonts), replacing(stem.with_suffix(f".{kind}")) as draft:
             figure.savefig(draft, format=kind, dpi=DOTS_PER_INCH, **options)
