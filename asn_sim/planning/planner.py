@@ -60,6 +60,7 @@ class Planner:
         self._errors = dict.fromkeys(source.errors)
         self._obstacles: dict[str, None] = {}
         self._skipped: list[str] = []
+        self._rated_codecs: set[str] = set()  # of the links with an `opus_kbps`
 
     def plan(self) -> Plan:
         for combination in combinations(self._general):
@@ -97,9 +98,7 @@ class Planner:
                 f"{len(plan.twins):,} scenes repeat an earlier one exactly, so intervals count "
                 "them with it; give more speech files, noise or a random layout"
             )
-        networks = {t.processing for scene in plan.scenes.values() for t in scene.trials.values()}
-        rated = {link.codec for each in networks for _, link in each.links if link.opus_kbps}
-        if rated and "opus" not in rated:
+        if self._rated_codecs and "opus" not in self._rated_codecs:
             plan.notes.append("opus_kbps has no effect without `codec: opus`")
         scenes = (scene.settings for scene in plan.scenes.values())
         plan.notes += filter(None, [sharing_note(scenes, plan.random_layout)])
@@ -152,6 +151,7 @@ class Planner:
             first = {entry.label: entry for entry in reversed(entries)}
             plan.settled.settle(scenario, [first[e.known_as] for e in scenario.strategies], sizes)
             plan.random_layout |= is_random(scenario.nodes) or is_random(scenario.sources)
+            self._rated_codecs |= {link.codec for _, link in processing.links if link.opus_kbps}
             plan.add(combination, scenes, trials)
 
     def _setups(

@@ -1,7 +1,7 @@
 """What a study shows, in a sentence or two that claim no more than the intervals allow."""
 
 from asn_sim.report.overview import Overview
-from asn_sim.report.wording import listed, name, number, plain, sentences, title
+from asn_sim.report.wording import as_clause, listed, name, number, plain, sentences, title
 from asn_sim.statistics.intervals import FEWEST_CLUSTERS, TOO_FEW, Estimate
 from asn_sim.statistics.outcomes import Variant, succeeded
 from asn_sim.words import counted
@@ -25,7 +25,7 @@ def finding(overview: Overview) -> str:
     best = max(sign * each.value for each in judged.values())
     unjudged = [
         f"That of {name(variant)} is {number(measure, each.value, True)}, but it has no interval, "
-        f"since {each.reason.replace(TOO_FEW, 'scenes are too few')}."
+        f"since {as_clause(each.reason)}."
         for variant, each in differences.items()
         if sign * each.value > best
     ]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from asn_sim.methods.metrics.scores import METRICS
-from asn_sim.statistics.intervals import Estimate
+from asn_sim.statistics.intervals import TOO_FEW, Estimate
 from asn_sim.statistics.outcomes import TRAFFIC, Variant, succeeded
 from asn_sim.trial.rows import Row
 
@@ -121,3 +121,8 @@ def listed(items: Iterable[object], most: int = 4, last: str = " and ") -> str:
 def sentences(*parts: str) -> str:
     """Join the parts that are not empty."""
     return " ".join(filter(None, parts))
+
+
+def as_clause(reason: str) -> str:
+    """Why there is no interval, worded to follow "since" or "where"."""
+    return reason.replace(TOO_FEW, "scenes are too few")

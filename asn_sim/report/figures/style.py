@@ -17,7 +17,7 @@ from matplotlib.font_manager import fontManager
 from matplotlib.lines import Line2D
 
 from asn_sim.report.overview import ON_FEATURED, Overview, few
-from asn_sim.report.wording import listed, name, plain, sentences
+from asn_sim.report.wording import as_clause, listed, name, plain, sentences
 from asn_sim.statistics.intervals import FEWEST_CLUSTERS, TOO_FEW, Estimate
 from asn_sim.statistics.outcomes import Variant
 
@@ -201,7 +201,7 @@ def on_intervals(estimates: Iterable[Estimate | None]) -> str:
     reasons = {estimate.reason for estimate in estimates if estimate}
     if reasons <= {TOO_FEW}:
         return f"There are too few scenes for intervals, which take {FEWEST_CLUSTERS}."
-    causes = listed(sorted(reasons - {""}), last=", or ").replace(TOO_FEW, "scenes are too few")
+    causes = as_clause(listed(sorted(reasons - {""}), last=", or "))
     if "" not in reasons:
         return f"There are no intervals, since {causes}."
     return f"Bars are 95% intervals{f'; there is none where {causes}' if causes else ''}."
