@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-REVISION = 2
+REVISION = 3
 """Part of every trial's hash. Raise it whenever a change alters results."""
 
 FORMAT = 1

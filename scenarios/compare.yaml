@@ -26,10 +26,13 @@ strategies:
   - group_sparsity
   - {use: group_sparsity, label: sketch, bins: 16, seconds: 4}
   - {use: group_sparsity, label: statistics, share: statistics}
+  - auction
   - earliest
   - loudest
   - envelope_variance
+  - {use: sparsest, of: input}
   - nearest
+  - best_score
   - peakiest
   - most_coherent
   - {use: strongest_bins, selection: per_frequency}

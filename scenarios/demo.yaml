@@ -9,7 +9,8 @@
 
 room: {size: [6, 5, 2.7], t60: 0.7}   # the walls are tuned until this reverberation time is measured
 
-# The first microphone is the reference: it is always kept, and its signal is the one cleaned.
+# The first microphone is the reference, unless a rule chooses one: it is always kept, and its
+# signal is the one cleaned.
 # A node may have several: microphones: [[-0.05, 0, 0], [0.05, 0, 0]].
 # A layout may replace the list: nodes: {random: {count: 9}}.
 nodes:
@@ -37,6 +38,8 @@ strategies:
   - group_sparsity                    # the published method: every node sends all its audio
   - {use: group_sparsity, label: sketch, bins: 16, seconds: 4}     # ... 16 bins over 4 s
   - {use: group_sparsity, label: statistics, share: statistics}    # ... no signal at all
+  - auction                           # a node that is not chosen sends one number a round
+  - {use: auction, label: sparsest+auction, reference: {use: sparsest, of: input}}
   - exhaustive                        # the optimum: WPE on each of the 28 subsets
   - random                            # chance
   - all                               # no selection

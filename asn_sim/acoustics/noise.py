@@ -1,13 +1,14 @@
 """Noise at the microphones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from asn_sim.acoustics.directivity import OMNI, Directivity
 from asn_sim.acoustics.rooms.room import SPEED_OF_SOUND, Positions
-from asn_sim.dsp.arrays import Real
+from asn_sim.dsp.arrays import Complex, Real
 from asn_sim.errors import InputError
 
 _BAND_RATIO = 1.01  # one mixing matrix for such a band misses the coherence by about 0.005
@@ -15,16 +16,19 @@ _LOADING = 1e-9  # lets coincident microphones, whose coherence is singular, be 
 
 
 def diffuse_noise(
-    positions: Positions, samples: int, sample_rate: int, streams: Sequence[np.random.Generator]
+    positions: Positions,
+    samples: int,
+    sample_rate: int,
+    streams: Sequence[np.random.Generator],
+    directivities: Sequence[Directivity] = (),
 ) -> Real:
-    """White noise of unit power from all directions alike, as (microphone, sample).
+    """White noise from all directions alike, as (microphone, sample). An omni hears unit power.
 
-    Microphones `d` apart have the coherence sin(x) / x, with x = 2 pi f d / c. Independent noises
-    are mixed by the Cholesky factor of that matrix. It is triangular, so further microphones
-    leave the noise of the earlier ones as it is.
+    Independent noises are mixed by the Cholesky factor of `diffuse_covariance`. It is triangular,
+    so further microphones leave the noise of the earlier ones as it is.
     """
     points = np.asarray(positions, dtype=float)
-    travel = np.linalg.norm(points[:, None] - points, axis=-1) / SPEED_OF_SOUND
+    covariance = diffuse_covariance(points, directivities)
     spectra = np.array([np.fft.rfft(stream.standard_normal(samples)) for stream in streams])
     edges = [0]
     while edges[-1] < spectra.shape[1]:
@@ -32,9 +36,40 @@ def diffuse_noise(
     with threadpool_limits(1):
         for low, high in pairwise(edges):
             frequency = (low + high - 1) / 2 * sample_rate / samples
-            coherence = np.sinc(2 * frequency * travel) + _LOADING * np.eye(len(points))
-            spectra[:, low:high] = np.linalg.cholesky(coherence) @ spectra[:, low:high]
+            loaded = covariance(frequency) + _LOADING * np.eye(len(points))
+            spectra[:, low:high] = np.linalg.cholesky(loaded) @ spectra[:, low:high]
     return np.fft.irfft(spectra, samples)
+
+
+def diffuse_covariance(
+    points: Real, directivities: Sequence[Directivity]
+) -> Callable[[float], Complex | Real]:
+    """The mean over all directions u of g_m(u) g_n(u) exp(i x u.e), as a function of frequency.
+
+    Microphone m lies at distance d from n along the unit vector e, and x = 2 pi f d / c. For gains
+    g(u) = a + b.u and the spherical Bessel functions j, that is
+
+        a_m a_n j0(x) + i (a_m b_n.e + a_n b_m.e) j1(x) + b_m.b_n j1(x) / x - (b_m.e)(b_n.e) j2(x)
+
+    and for two omnis just j0(x) = sin(x) / x.
+    """
+    offsets = points[:, None] - points
+    distances = np.linalg.norm(offsets, axis=-1)
+    travel = distances / SPEED_OF_SOUND
+    if set(directivities) <= {OMNI}:
+        return lambda frequency: np.sinc(2 * frequency * travel)
+    from scipy.special import spherical_jn
+
+    a = np.array([each.even for each in directivities])
+    b = np.array([[each.front.real, each.front.imag, 0] for each in directivities])
+    along = np.einsum("mnx,mx->mn", offsets, b) / np.maximum(distances, 1e-12)  # b_m.e
+    mixed, both = a * along - a[:, None] * along.T, -along * along.T
+
+    def covariance(frequency: float) -> Complex:
+        j0, j1, j2 = (spherical_jn(n, 2 * np.pi * frequency * travel) for n in range(3))
+        return np.outer(a, a) * j0 + 1j * mixed * j1 + b @ b.T * (j0 + j2) / 3 - both * j2
+
+    return covariance
 
 
 def snr_gain(speech: Real, noise: Real, snr_db: float) -> float:

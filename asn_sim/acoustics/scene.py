@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import oaconvolve
 
+from asn_sim.acoustics.flaws import spoil
 from asn_sim.acoustics.noise import diffuse_noise, snr_gain
 from asn_sim.acoustics.responses import Responses
 from asn_sim.acoustics.rooms.room import SPEED_OF_SOUND
 from asn_sim.acoustics.setting import Emission, Emitter, SceneSettings
 from asn_sim.dsp.arrays import Real
+from asn_sim.dsp.silence import is_silent
 from asn_sim.dsp.stft import shift
 from asn_sim.errors import InputError
 from asn_sim.seeds import stream
@@ -31,6 +33,11 @@ class RenderedScene:
         sound = oaconvolve(self.speech, self.responses.direct[microphone])
         clock = settings.microphones[microphone].clock
         return clock.record(sound, 0, settings.samples, settings.sample_rate)
+
+    @property
+    def first_sounding(self) -> int:
+        """The reference where none is chosen: the first microphone that is not silent."""
+        return next((index for index, row in enumerate(self.recordings) if not is_silent(row)), 0)
 
     @property
     def travel_bound(self) -> float:
@@ -79,7 +86,12 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
         if settings.sensor_snr_db is not None:
             noise = _stream(settings, "sensor noise", microphone.name).standard_normal(length)
             sound += noise * snr_gain(speech, noise[talking], settings.sensor_snr_db)
-        recordings[index] = microphone.clock.record(sound / level, first, samples, rate)
+        recording = microphone.clock.record(sound / level, first, samples, rate)
+        if microphone.flaw is not None:
+            own = microphone.clock.record(heard(0, index) / level, first, samples, rate)
+            rng = _stream(settings, "flaw", microphone.name)
+            recording = spoil(recording, own, microphone.flaw, rate, rng)
+        recordings[index] = recording
     gain = PEAK / float(max(recordings.max(), -recordings.min(), 1e-30))
     recordings *= gain
     return RenderedScene(
@@ -91,16 +103,17 @@ def _simulated(settings: SceneSettings, emitter: Emitter, walls: float | None) -
     from asn_sim.acoustics.rooms.simulation import simulate
 
     assert settings.room and settings.positions and emitter.position
-    return simulate(
-        settings.room, emitter.position, settings.positions, settings.sample_rate, walls
-    )
+    directivities = (emitter.directivity, *settings.directivities)
+    rate = settings.sample_rate
+    return simulate(settings.room, emitter.position, settings.positions, rate, walls, directivities)
 
 
 def _diffuse(settings: SceneSettings, length: int, speech: Real, talking: slice) -> Real | None:
     if settings.diffuse_snr_db is None or settings.positions is None:
         return None
     streams = [_stream(settings, "diffuse noise", each.name) for each in settings.microphones]
-    noise = diffuse_noise(settings.positions, length, settings.sample_rate, streams)
+    rate, directivities = settings.sample_rate, settings.directivities
+    noise = diffuse_noise(settings.positions, length, rate, streams, directivities)
     return noise * snr_gain(speech, noise[0, talking], settings.diffuse_snr_db)
 
 

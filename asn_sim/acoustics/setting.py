@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 
 from asn_sim.acoustics.clocks import TRUE_CLOCK, Clock
+from asn_sim.acoustics.directivity import OMNI, Directivity
+from asn_sim.acoustics.flaws import Flaw
 from asn_sim.acoustics.responses import Responses
 from asn_sim.acoustics.rooms.room import Room
 from asn_sim.dsp.arrays import Point, Real
@@ -48,6 +50,8 @@ class Microphone:
     node: str
     position: Point | None
     clock: Clock = TRUE_CLOCK
+    directivity: Directivity = OMNI
+    flaw: Flaw | None = None
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ class Emitter:
     files: tuple[InputFile, ...]  # in the order in which they are joined
     channels: tuple[ResponseChannel, ...] | None  # for each microphone; None in a simulated room
     snr_db: float | None = None
+    directivity: Directivity = OMNI
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,21 @@ class SceneSettings:
     def nodes(self) -> tuple[str, ...]:
         """Each microphone's."""
         return tuple(microphone.node for microphone in self.microphones)
+
+    @property
+    def directivities(self) -> tuple[Directivity, ...]:
+        return tuple(microphone.directivity for microphone in self.microphones)
+
+    @property
+    def flawed(self) -> dict[str, str]:
+        """Each flawed microphone's kind of flaw, by its name."""
+        return {each.name: each.flaw.kind for each in self.microphones if each.flaw}
+
+    @property
+    def draws_noise(self) -> bool:
+        """Whether another repeat would sound otherwise, with all else the same."""
+        noisy = self.sensor_snr_db is not None or self.diffuse_snr_db is not None
+        return noisy or any(each.flaw and each.flaw.is_random for each in self.microphones)
 
     @property
     def node_count(self) -> int:

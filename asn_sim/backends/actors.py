@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
@@ -12,10 +12,12 @@ from asn_sim.backends.hosts import ActorDied, CenterHost, NodeHost, collect
 from asn_sim.backends.interface import Ended, Job
 from asn_sim.dsp.arrays import Real
 from asn_sim.network.settings import Deployment
-from asn_sim.plugins.interface import Truth
 from asn_sim.trial.planned import PlannedTrial
 from asn_sim.trial.rows import Finished
 from asn_sim.trial.steps import Lead
+
+if TYPE_CHECKING:
+    from asn_sim.trial.scoring import Scorer
 
 # An actor that claimed a CPU would wait for ever once the nodes outnumber the cores, and one that
 # restarted would answer from a blank state.
@@ -80,8 +82,8 @@ class ActorsBackend:
         collect([center], "the fusion center's actor")
         return self._lead
 
-    def _lead(self, trial: PlannedTrial, truths: dict[int, Truth]) -> Finished:
-        (result,) = collect([self._center.lead.remote(trial, truths)], "the fusion center's actor")
+    def _lead(self, trial: PlannedTrial, scorer: "Scorer | None") -> Finished:
+        (result,) = collect([self._center.lead.remote(trial, scorer)], "the fusion center's actor")
         if result is None:
             raise ActorDied("a node's actor died")
         return result

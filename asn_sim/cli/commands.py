@@ -31,6 +31,13 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Set a dotted key to a YAML value."),
 ]
+Plugins = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--plugin", metavar="FILE...", help="Add the strategies of these files to the scenario's."
+    ),
+]
+MORE_PLUGINS = {"allow_extra_args": True}  # an option takes one value, so the others are left over
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
@@ -80,8 +87,15 @@ def _options(
     pass
 
 
-@app.command()
+def _plugin_files(context: typer.Context, plugins: list[Path] | None) -> list[Path]:
+    if context.args and not plugins:
+        context.fail(f"Got unexpected extra arguments ({' '.join(context.args)})")
+    return [*(plugins or []), *map(Path, context.args)]
+
+
+@app.command(context_settings=MORE_PLUGINS)
 def run(
+    context: typer.Context,
     scenario: Scenario,
     out: Annotated[
         Path | None, typer.Option(help="The result folder. [default: results/NAME]")
@@ -95,6 +109,7 @@ def run(
         str | None, typer.Option(help="A Ray cluster to join: HOST:PORT or auto.")
     ] = None,
     workers: Annotated[int | None, typer.Option(help="Use at most this many cores.")] = None,
+    plugins: Plugins = None,
 ) -> None:
     """Run a scenario, or go on with it: only what is missing or failed is done."""
     with _resumable("trials"):
@@ -106,21 +121,25 @@ def run(
 
         placement = Placement(backend and backend.lower(), address, workers)
         overrides = command_line_overrides(settings or [])
-        record = run_study(scenario, out, overrides, placement, ProgressDisplay())
+        files = _plugin_files(context, plugins)
+        record = run_study(scenario, out, overrides, placement, ProgressDisplay(), files)
         show_results(record)
     if any(row["status"] != "ok" for row in record.trials):
         raise typer.Exit(SOME_FAILED)
 
 
-@app.command()
-def check(scenario: Scenario, settings: Settings = None) -> None:
+@app.command(context_settings=MORE_PLUGINS)
+def check(
+    context: typer.Context, scenario: Scenario, settings: Settings = None, plugins: Plugins = None
+) -> None:
     """Validate a scenario and its files, and count the trials. Runs nothing."""
     from asn_sim.cli.plans import describe_plan
     from asn_sim.planning.planner import make_plan
     from asn_sim.resources import available_memory
     from asn_sim.scenario.loading import command_line_overrides
 
-    plan = make_plan(scenario, command_line_overrides(settings or []), available_memory())
+    overrides, files = command_line_overrides(settings or []), _plugin_files(context, plugins)
+    plan = make_plan(scenario, overrides, available_memory(), files)
     print(*describe_plan(plan), sep="\n")
 
 

@@ -39,7 +39,7 @@ def describe_plan(plan: Plan) -> Iterator[str]:
 
 
 def _spots(scene: SceneSettings) -> list[object]:
-    return [(each.name, each.position) for each in scene.microphones]
+    return [(each.name, each.position, each.flaw) for each in scene.microphones]
 
 
 def _describe_layout(scenes: list[SceneSettings]) -> Iterator[str]:
@@ -60,7 +60,8 @@ def _describe_layout(scenes: list[SceneSettings]) -> Iterator[str]:
         width = max((len(each.name) for each in members[:MOST_LISTED]), default=0)
         for each in members[:MOST_LISTED]:
             point = ", ".join(f"{round(value, 3):zg}" for value in each.position or ())
-            yield f"    {each.name:{width}}  {f'({point})' if point else 'no position'}"
+            flaw = f", {each.flaw.kind}" if isinstance(each, Microphone) and each.flaw else ""
+            yield f"    {each.name:{width}}  {f'({point})' if point else 'no position'}{flaw}"
         if len(members) > MOST_LISTED:
             yield f"    and {len(members) - MOST_LISTED:,} more"
     if len(alike) < len(scenes) or any(

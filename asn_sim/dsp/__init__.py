@@ -7,7 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from asn_sim.dsp.covariances import own_covariances
+from asn_sim.dsp.dereverberation import cost_of_bin
 from asn_sim.dsp.settings import WpeSettings
+from asn_sim.dsp.silence import dropout_share, trimmed
 from asn_sim.dsp.sketch import Bins
 from asn_sim.dsp.stft import Stft
 
@@ -23,10 +25,13 @@ __all__ = [
     "Stft",
     "WpeSettings",
     "completed_group_norms",
+    "cost_of_bin",
+    "dropout_share",
     "group_norms",
     "own_covariances",
     "reference_weights",
     "subset_costs",
+    "trimmed",
     "wpe",
 ]
 

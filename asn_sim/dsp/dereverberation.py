@@ -44,3 +44,11 @@ def loaded(A: Complex, settings: WpeSettings) -> Complex:
 def cost(d: Complex, reference: Complex, p: float) -> float:
     """J (9) as a share of what it is without a filter: |d|_p / |x_1|_p."""
     return float((np.sum(np.abs(d) ** p) / np.sum(np.abs(reference) ** p)) ** (1 / p))
+
+
+def cost_of_bin(x: Complex, settings: WpeSettings) -> float:
+    """The cost that WPE reaches on one bin, (microphone, frame). It is 1 for a silent reference.
+
+    It needs NumPy alone, so a node can run it on a sketch without loading the tuned kernels.
+    """
+    return cost(wpe_of_bin(x, settings), x[0], settings.p) if x[0].any() else 1.0

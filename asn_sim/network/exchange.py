@@ -2,29 +2,33 @@
 
 import copy
 import warnings
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
+
+import numpy as np
 
 from asn_sim.dsp.arrays import Complex
 from asn_sim.dsp.sketch import Sketch
+from asn_sim.network.bill import Bill, Item
 from asn_sim.network.fusion_center import FusionCenter, Memo
 from asn_sim.network.node import Reply
 from asn_sim.network.programs import Program
-from asn_sim.network.settings import Content, Direction, Step
+from asn_sim.network.settings import Content, Step
 from asn_sim.network.transport.links import Links, Stream
-from asn_sim.network.transport.messages import decode, encode
+from asn_sim.network.transport.messages import Memory, decode, encode, remember
 
 Value = TypeVar("Value")
 Request = tuple[str, bytes]  # for this node
-Item = tuple[Step, str | None, Direction, Content]  # of the bill; None is the fusion center
 
 PATIENCE_SECONDS = 1.0  # that the fusion center waits for a silent node
 
 
 class NodesLost(BaseException):
-    """Not an Exception, so that it passes through a strategy to whoever leads the trial."""
+    """Not an Exception, so that it passes through a strategy to whoever leads the trial.
+
+    Without nodes, it says that the reference is silent, and so of no use either.
+    """
 
     def __init__(self, nodes: Iterable[str], step: Step) -> None:
         self.nodes, self.step = list(dict.fromkeys(nodes)), step
@@ -40,7 +44,6 @@ class Aligned:
 
     start: int  # the sample at which the reference's speech starts
     delays: dict[int, int]  # in samples, by microphone
-    levels: dict[int, float]
 
 
 class Exchange:
@@ -54,13 +57,14 @@ class Exchange:
         self.center, self.deployment = center, center.deployment
         self.alive = list(range(len(self.deployment.microphones)))  # the reference first
         self.warnings: list[str] = []
-        self.traffic: Counter[Item] = Counter()
-        self.link_seconds = 0.0  # simulated
+        self.bill = Bill(self.deployment.processing.medium)
+        self.silent: set[int] = set()  # the microphones that an alignment has found so
         self._links, self._nodes = Links(self.deployment), self.deployment.nodes
         self._aligned: Aligned | None = None
         self._paid: set[Hashable] = set()  # answers and shared work, which cost nothing again
         self._audio: dict[int, tuple[range, ...]] = {}  # each microphone's blocks that it has sent
-        self._busy: dict[str | None, float] = {}  # each link's seconds in the present round
+        self._announced: Memory = {}
+        self._settled: int | None = None  # the last reference that the trial went ahead with
 
     def copy(self) -> "Exchange":
         """One that goes on from here by itself."""
@@ -76,6 +80,19 @@ class Exchange:
     def aligned(self) -> Aligned:
         assert self._aligned is not None, "`align` comes first"
         return self._aligned
+
+    @property
+    def speech_start(self) -> int:
+        """The sample at which the reference's speech starts, or 0 before that is known."""
+        return 0 if self._aligned is None else self._aligned.start
+
+    def refer_to(self, microphone: int) -> None:
+        """Go ahead with this reference. With another than before, `align` starts anew."""
+        if self._settled not in (None, microphone):
+            name = self.deployment.microphones[microphone]
+            self.warnings.append(f"{name} is the new reference, and the trial began again")
+        self._settled = microphone
+        self._put_first(microphone)
 
     def align(self) -> None:
         """The reference's node broadcasts an excerpt, and all answer with delays and levels."""
@@ -95,27 +112,35 @@ class Exchange:
         answers = {n: self._receive("align", n, reply, "control") for (n, _), reply in replies}
         found = self._by_microphone(answers)
         delays = {index: int(delay) for index, (delay, _) in found.items()}
-        levels = {index: float(level) for index, (_, level) in found.items()}
+        self.silent |= {index for index, (_, level) in found.items() if level == 0}
         if self.reference in found:
-            self._aligned = Aligned(decode(heard[owner])[2], delays, levels)
+            self._aligned = Aligned(decode(heard[owner])[2], delays)
         self._end_round("align", [node for node in nodes if answers.get(node) is None])
+        if self.reference in self.silent:
+            raise NodesLost([], "align")
 
-    def statistic(self, program: Program, arguments: list[Any]) -> list[Any]:
+    def statistic(self, program: Program, arguments: list[Any], aligned: bool) -> list[Any]:
         """Each live microphone's result. `arguments` are what is given, and the program's data."""
         nodes, answers = self._owners(self.alive), {}
-        request = encode(["statistic", self.reference, *map(encode, arguments)])
+        request, program = self._commission(["statistic"], program, arguments, aligned)
         heard = self._send(("share", None, "broadcast", "statistic"), request, nodes)
         asked = [(node, heard[node]) for node in heard if not self._links.is_silent(node, "share")]
         for (node, _), reply in zip(asked, self._call(asked, program), strict=True):
-            if reply.fault is not None:
-                self._end_round("share")
-                raise NodeFault(reply.fault)
-            for message in reply.warnings:
-                warnings.warn(message, RuntimeWarning, stacklevel=1)
-            answers[node] = self._receive("share", node, reply.blocks[0], "statistic")
+            answers[node] = self._receive("share", node, self._result(reply), "statistic")
         self._end_round("share", [node for node in nodes if answers.get(node) is None])
         found = self._by_microphone(answers)
         return [found[index] for index in self.alive]
+
+    def announce(self, microphone: int, program: Program, data: list[Any], aligned: bool) -> Any:
+        """One microphone's result, which its node broadcasts and all nodes remember."""
+        owner, nodes = self._nodes[microphone], self._owners(self.alive)
+        request, program = self._commission(["announce", microphone], program, [[], data], aligned)
+        self._order("share", [(owner, request)])
+        message = self._result(*self._call([(owner, request)], program))
+        heard = self._send(("share", owner, "broadcast", "announcement"), message, nodes)
+        self._end_round("share", [node for node in nodes if node not in heard])
+        remember(np.asarray(decode(message)), self._announced)
+        return decode(message)
 
     def sketches(self, microphones: Sequence[int], sketch: Sketch) -> list[Complex]:
         extent = list(sketch.bins), sketch.frames.start, sketch.frames.stop
@@ -152,7 +177,7 @@ class Exchange:
         for index, new in lacking.items():
             node, size = self._nodes[index], int(streams[index].sent_bytes[new].sum())
             seconds = self._links.seconds(node, size, int(streams[index].passes[new].max()))
-            self._bill((step, node, "up", "audio"), size, seconds)
+            self.bill.add((step, node, "up", "audio"), size, seconds)
             self._audio[index] = (*self._audio.get(index, ()), wanted[index])
         self._end_round(step)
         return streams
@@ -170,16 +195,43 @@ class Exchange:
         return [value for value, _ in found]
 
     def drop(self, lost: NodesLost) -> None:
-        """Go on without these nodes. If the reference is among them, `align` starts anew."""
+        """Go on without these nodes. The first microphone of use takes a lost reference's place."""
         reference = self.reference
         self.alive = [index for index in self.alive if self._nodes[index] not in lost.nodes]
         self.warnings += [f"node {node} was lost at {lost.step}" for node in lost.nodes]
-        if self.alive and reference not in self.alive:
-            levels = self._aligned.levels if self._aligned else {}
-            first = next((index for index in self.alive if levels.get(index) != 0), self.alive[0])
-            self.alive, self._aligned = [first, *sorted(set(self.alive) - {first})], None
-            name = self.deployment.microphones[first]
-            self.warnings.append(f"{name} is the new reference, and the trial began again")
+        if reference in self.silent and reference == self._settled:
+            self.warnings.append(
+                f"the reference {self.deployment.microphones[reference]} is silent"
+            )
+        if reference not in self.usable:
+            self._aligned = None
+            self._put_first(min(self.usable, default=None))
+
+    @property
+    def usable(self) -> list[int]:
+        """The live microphones that are not known to be silent."""
+        return [index for index in self.alive if index not in self.silent]
+
+    def _put_first(self, microphone: int | None) -> None:
+        if microphone is not None and microphone != self.reference:
+            self.alive, self._aligned = [microphone, *sorted(set(self.alive) - {microphone})], None
+
+    def _commission(
+        self, verb: list[Any], program: Program, arguments: list[Any], aligned: bool
+    ) -> tuple[bytes, Program]:
+        """The request to run a program. It only names what the nodes remember."""
+        reference = self.reference if aligned else None
+        parts = [encode(each, self._announced) for each in arguments]
+        return encode([*verb, reference, *parts]), replace(program, memory=self._announced)
+
+    def _result(self, reply: Reply) -> bytes:
+        """What a program gave on a node. Its warnings are raised here, where the user is."""
+        if reply.fault is not None:
+            self._end_round("share")
+            raise NodeFault(reply.fault)
+        for message in reply.warnings:
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return reply.blocks[0]
 
     def _ask(self, step: Step, asked: list[Request], memo: Memo, content: Content) -> list[Any]:
         """The answers. What the fusion center has received before is not sent again."""
@@ -216,20 +268,17 @@ class Exchange:
         return decode(heard[node]) if heard else None
 
     def _send(self, item: Item, message: bytes, links: Sequence[str]) -> dict[str, bytes]:
-        size, seconds, heard = self._links.send(message, links, *item[2:])
-        self._bill(item, size, seconds)
+        step, node, direction, content = item
+        size, seconds, heard = self._links.send(message, links, direction, content)
+        others = [each for each in links if direction == "down" or each != node]
+        listeners = (each for each in others if not self._links.is_silent(each, step))
+        self.bill.add(item, size, seconds, listeners)
         return heard
 
-    def _bill(self, item: Item, size: int, seconds: float) -> None:
-        self.traffic[item] += size
-        self._busy[item[1]] = self._busy.get(item[1], 0) + seconds
-
     def _end_round(self, step: Step, lost: Sequence[str] = ()) -> None:
-        """In a round, one node's messages follow each other, and the nodes work side by side."""
         for node in dict.fromkeys(lost):
-            self._busy[node] = self._busy.get(node, 0) + PATIENCE_SECONDS
-        self.link_seconds += self._busy.pop(None, 0) + max(self._busy.values(), default=0)
-        self._busy = {}
+            self.bill.wait(node, PATIENCE_SECONDS)
+        self.bill.end_round()
         if lost:
             raise NodesLost(lost, step)
 

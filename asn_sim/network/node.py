@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +10,14 @@ import numpy as np
 
 from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.delays import EXCERPT_SECONDS, estimate_delay, speech_start
+from asn_sim.dsp.silence import level
 from asn_sim.dsp.sketch import Sketch
 from asn_sim.dsp.stft import shift
 from asn_sim.network.programs import Program, unpack_program
 from asn_sim.network.settings import Deployment
 from asn_sim.network.transport.codecs import FULL_SCALE, encode_audio
-from asn_sim.network.transport.messages import decode, encode
+from asn_sim.network.transport.messages import decode, encode, encode_exactly
 from asn_sim.plugins.code import describe_fault
-
-SILENCE = 1e-9  # of full scale; all that is left below it is the rounding of the simulation
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,10 @@ class Node:
             case "align":
                 return Reply([encode(self._align(*arguments))])
             case "statistic" if program is not None:
-                return self._statistic(program, *arguments)
+                everyone = list(self._recordings)
+                return self._run(program, everyone, _encode_statistics, *arguments)
+            case "announce" if program is not None:
+                return self._run(program, arguments[:1], _encode_announcement, *arguments[1:])
             case "sketch":
                 return self._sketch(*arguments)
             case "audio":
@@ -72,8 +75,7 @@ class Node:
         for index, audio in self._recordings.items():
             delay = 0 if index == reference else estimate_delay(excerpt, start, audio, reach, rate)
             self._delays[reference, index] = delay
-            level = np.sqrt(np.mean(np.square(audio, dtype=float)))
-            answers.append([delay, np.float32(level if level > SILENCE else 0)])
+            answers.append([delay, np.float32(level(audio))])
         return answers
 
     def _sketch(self, reference: int, index: int, bins: list[int], start: int, stop: int) -> Reply:
@@ -88,30 +90,66 @@ class Node:
         blocks = encode_audio(audio, link.codec, self._deployment.sample_rate, link.opus_kbps)
         return Reply(blocks)
 
-    def _statistic(self, program: Program, reference: int, given: bytes, data: bytes) -> Reply:
-        results, seconds = [], 0.0
+    def _run(
+        self,
+        program: Program,
+        microphones: list[int],
+        pack: Callable[[list[Real]], bytes],
+        reference: int | None,
+        given: bytes,
+        data: bytes,
+    ) -> Reply:
+        """A strategy's function on these microphones, aligned to the reference if there is one."""
+        results: list[Real] = []
+        seconds, rate = 0.0, self._deployment.sample_rate
+        rows = (self._aligned(index, reference) for index in microphones)
         with program.code.running() as doubts, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                for index, audio in self._recordings.items():
+                for audio in [np.array(list(rows))] if program.per_node else rows:
                     # Unpacked anew, so that what it changes does not reach the next microphone.
-                    function = unpack_program(program, decode(data))
-                    advance = self._alignment.advance(self._delays[reference, index])
-                    aligned = shift(audio.astype(np.float64), advance)
-                    arguments, started = decode(given), time.perf_counter()
-                    result = function(aligned, self._deployment.sample_rate, *arguments)
+                    function = unpack_program(program, decode(data, program.memory))
+                    arguments, started = decode(given, program.memory), time.perf_counter()
+                    result = function(audio, rate, *arguments)
                     seconds += time.perf_counter() - started
-                    results.append(np.asarray(result))
-                    if results[-1].dtype.kind not in "biufc":
-                        raise TypeError(f"a statistic must be numbers, not {result!r:.60}")
-                    _check_range(results[-1])
+                    results += _checked(result, len(audio) if program.per_node else None)
+                message = pack(results)
             except (Exception, SystemExit) as error:
                 return Reply([], fault=describe_fault(error, program.code.files))
-        return Reply(
-            [encode(results)],
-            warnings=(*(str(each.message) for each in caught), *doubts),
-            seconds=seconds,
+        notes = (*(str(each.message) for each in caught), *doubts)
+        return Reply([message], warnings=notes, seconds=seconds)
+
+    def _aligned(self, index: int, reference: int | None) -> Real:
+        advance = (
+            0 if reference is None else self._alignment.advance(self._delays[reference, index])
         )
+        return shift(self._recordings[index].astype(np.float64), advance)
+
+
+def _checked(result: Any, rows: int | None) -> list[Real]:
+    """An array for each microphone, from one microphone's result or from that of so many."""
+    array = np.asarray(result)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"a statistic must be numbers, not {result!r:.60}")
+    if rows is not None and array.shape[:1] != (rows,):
+        raise ValueError(
+            f"with per_node, a statistic has a row for each of a node's microphones ({rows} here), "
+            f"unlike the shape {array.shape}"
+        )
+    return [array] if rows is None else [np.asarray(row) for row in array]
+
+
+def _encode_statistics(results: list[Real]) -> bytes:
+    for result in results:
+        _check_range(result)
+    return encode(results)
+
+
+def _encode_announcement(results: list[Real]) -> bytes:
+    if not np.isfinite(results[0]).all():
+        message = "an announcement has an invalid value: NaN, or more than its precision holds"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return encode_exactly(results[0])
 
 
 def _check_range(result: Real) -> None:

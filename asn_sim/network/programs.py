@@ -15,6 +15,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from asn_sim.network.transport.messages import Memory
 from asn_sim.plugins.code import Code, CodePickler
 
 MOST_FREE_NUMBERS = 16
@@ -24,6 +25,8 @@ MOST_FREE_NUMBERS = 16
 class Program:
     pickled: bytes
     code: Code  # of the strategy, whose helper modules the function may import
+    per_node: bool = False  # it takes all of a node's microphones at once
+    memory: Memory | None = None  # stands for what each node remembers of this trial
 
 
 def pack_program(function: Callable[..., Any], code: Code) -> tuple[Program, list[Any]]:

@@ -11,7 +11,8 @@ from asn_sim.dsp.stft import Stft
 Codec = Literal["pcm16", "float32", "flac", "opus"]
 Step = Literal["align", "share", "stream"]
 Direction = Literal["up", "down", "broadcast"]
-Content = Literal["control", "excerpt", "statistic", "sketch", "audio"]
+Content = Literal["control", "excerpt", "statistic", "announcement", "sketch", "audio"]
+Medium = Literal["separate", "shared"]
 
 STEPS: tuple[Step, ...] = ("align", "share", "stream")
 
@@ -31,6 +32,14 @@ class Link:
 
 
 @dataclass(frozen=True)
+class Radio:
+    """Nanojoules for each bit."""
+
+    send_nj: float
+    receive_nj: float
+
+
+@dataclass(frozen=True)
 class Processing:
     """What a scenario sets for the network, beyond the scene."""
 
@@ -40,6 +49,8 @@ class Processing:
     skip_gaps: bool = True
     offset_bound: float = 0.0  # seconds by which two nodes' starts may differ; 0: do not look
     drift_bound_ppm: float = 0.0  # likewise for two nodes' clocks
+    medium: Medium = "separate"
+    radio: Radio | None = None
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from asn_sim.dsp.arrays import Complex, Real
 from asn_sim.dsp.fast.dereverberation import checked_subset
 from asn_sim.dsp.sketch import Sketch, choose_bins, choose_frames
 from asn_sim.network.exchange import Exchange, NodesLost
-from asn_sim.network.programs import fingerprint, pack_program
+from asn_sim.network.programs import Program, fingerprint, pack_program
 from asn_sim.network.signals import signals_from_audio, spectra_from_sketches
 from asn_sim.network.subsets import costs, renumbered
 from asn_sim.plugins.code import Code
@@ -27,6 +28,7 @@ class NetworkView:
     """The microphones that are alive, renumbered from 0, with each call billed to the exchange.
 
     A lost node ends the strategy's run. Where there is no such run, `recover` is called instead.
+    For a rule that chooses the reference, `aligned` is false: nothing has been aligned yet.
     """
 
     def __init__(
@@ -35,10 +37,11 @@ class NetworkView:
         code: Code,
         most_subsets: int,
         recover: Callable[[NodesLost], Exception] | None = None,
+        aligned: bool = True,
     ) -> None:
         self._exchange, self._deployment = exchange, exchange.deployment
         self._code, self._most_subsets, self._recover = code, most_subsets, recover
-        self._sharing, self._subsets_asked = False, 0
+        self._aligned, self._sharing, self._subsets_asked = aligned, False, 0
         self.sample_rate = self._deployment.sample_rate
         self.frequencies = self._deployment.stft.frequencies(self.sample_rate)
         self.wpe = self._deployment.processing.wpe
@@ -54,21 +57,31 @@ class NetworkView:
 
     @property
     def bytes(self) -> int:
-        return self._exchange.traffic.total()
+        return self._exchange.bill.traffic.total()
 
     def delays(self) -> Real:
+        self._align()
         delays = self._exchange.aligned.delays
         return np.array([delays[index] for index in self._alive]) / self.sample_rate
 
-    def statistic(self, function: Callable[..., ArrayLike], given: Any = None) -> Real:
+    def statistic(
+        self, function: Callable[..., ArrayLike], given: Any = None, per_node: bool = False
+    ) -> Real:
         with self._asking() as exchange:
-            # Only a strategy's own code is loaded so that the arrays in its modules are seen.
-            with users_modules_by_value() if self._code == Code() else nullcontext():
-                program, data = pack_program(function, self._code)
-            results = exchange.statistic(program, [[] if given is None else [given], data])
+            program, data = self._packed(function)
+            arguments = [[] if given is None else [given], data]
+            program = replace(program, per_node=per_node)
+            results = exchange.statistic(program, arguments, self._aligned)
         if len(shapes := {np.shape(result) for result in results}) > 1:
             raise ValueError(f"a statistic must have one shape, not {sorted(shapes)}")
         return np.stack(results)
+
+    def announce(self, microphone: int, function: Callable[..., ArrayLike]) -> Any:
+        if np.ndim(microphone) or microphone is None:
+            raise ValueError(f"one microphone announces at a time, not {microphone!r}")
+        with self._asking() as exchange:
+            (index,) = self._chosen(microphone)
+            return exchange.announce(index, *self._packed(function), self._aligned)
 
     def spectra(
         self,
@@ -76,6 +89,7 @@ class NetworkView:
         bins: ArrayLike | None = None,
         seconds: float | None = None,
     ) -> Complex:
+        self._align()
         chosen, sketch = self._chosen(microphones), self.sketch(bins, seconds)
         with self._asking() as exchange:
             if len(set(sketch.bins)) < sketch.stft.bins:
@@ -92,12 +106,13 @@ class NetworkView:
             checked.append(renumbered(checked_subset(subset, bins, len(self._alive)), self._alive))
         if not checked:
             return np.empty((0, bins))
+        self._align()
         with self._asking() as exchange:
             return costs(exchange, checked)
 
     def sketch(self, bins: ArrayLike | None = None, seconds: float | None = None) -> Sketch:
         stft, total = self._deployment.stft, len(self._deployment.frames)
-        first = self._exchange.aligned.start // stft.hop
+        first = self._exchange.speech_start // stft.hop
         frames = choose_frames(seconds, stft.hop / self.sample_rate, first, total)
         if len(frames) < (least := 2 * self.wpe.taps + self.wpe.delay):
             message = f"a sketch of {len(frames)} frames says little; the filter needs {least}"
@@ -114,6 +129,16 @@ class NetworkView:
             finally:
                 self._sharing = False
             return copy.deepcopy(result)
+
+    def _align(self) -> None:
+        if not self._aligned:
+            with self._asking() as exchange:
+                exchange.align()
+
+    def _packed(self, function: Callable[..., ArrayLike]) -> tuple[Program, list[Any]]:
+        # Only a strategy's own code is loaded so that the arrays in its modules are seen.
+        with users_modules_by_value() if self._code == Code() else nullcontext():
+            return pack_program(function, self._code)
 
     @contextmanager
     def _asking(self) -> Iterator[Exchange]:

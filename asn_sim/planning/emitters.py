@@ -12,7 +12,6 @@ from asn_sim.planning.inputs import Inputs, ResponseFile
 from asn_sim.planning.microphones import Mounted
 from asn_sim.scenario import schema
 from asn_sim.scenario.files import filled_in
-from asn_sim.scenario.keys import Key
 from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.problems import Problems
 
@@ -22,7 +21,7 @@ NEAREST_METRES = 0.01
 def check_inside(
     room: Room, name: str, position: Point | None, at: Placed, problems: Problems
 ) -> bool:
-    key: Key = (*at.key, "position") if at.entry else at.key
+    key = at.key_of("position") if at.entry else at.key
     if position is None:
         problems.error(key, f"{name} needs a position in a simulated room")
     elif not _contains(room, position):

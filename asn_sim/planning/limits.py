@@ -45,7 +45,7 @@ def check_trial_count(
 ) -> None:
     """The count with `planned` trials so far, or as it would be if all combinations were alike."""
     sizes = len(set(scenario.k or [DEFAULT_K]))
-    in_scene = sum((each.draws or 1) * (1 if each.keeps_all else sizes) for each in entries)
+    in_scene = sum((each.draw_count or 1) * (1 if each.keeps_all else sizes) for each in entries)
     own = count_points(scenario.sources) * scenario.repeats * max(in_scene, 1)
     alike = not any(key.startswith(("sources", "strategies")) for axis in axes for key in axis.keys)
     count = own * count_combinations(axes) if alike else planned + own
@@ -61,24 +61,42 @@ def subset_sizes(scenario: schema.Scenario, microphones: int, problems: Problems
 
 
 def workloads(
-    strategy: Strategy, entry: Entry, sizes: list[int], microphones: int, problems: Problems
+    strategies: list[Strategy], entry: Entry, sizes: list[int], microphones: int, problems: Problems
 ) -> dict[int | None, tuple[float, float]]:
-    """What the strategy declares for each k at which it can run. None stands for keeping all."""
-    ks: Sequence[int | None] = [None] if entry.keeps_all else sizes
-    if strategy.workload is None or not microphones:
-        return dict.fromkeys(ks, (0, 0))
-    found, searches = {}, strategy.role == "optimum"
-    for k in ks:
-        try:
-            runs, share = strategy.workload(microphones, k or microphones, dict(entry.options))
-            if searches and runs > entry.most_subsets:
-                problems.obstacle(("k",), _too_many_subsets(entry, k, runs))
-            else:
-                found[k] = float(runs) * (SEARCH_SHARE if searches else 1), float(share)
-        except Exception as error:
-            fault = describe_fault(error, entry.code.files)
-            problems.error(("strategies",), f"the workload of {entry.use} fails: {fault}")
+    """What the strategy and its rule declare, for each k at which they can run.
+
+    None stands for keeping all.
+    """
+    found: dict[int | None, tuple[float, float]] = {}
+    ruling = entry.rule and _workload(strategies[1], entry.rule, 1, microphones, problems)
+    for k in [None] if entry.keeps_all else sizes:
+        own = _workload(strategies[0], entry, k or microphones, microphones, problems)
+        if own and ruling and ruling[0]:  # the rule's runs are on one microphone
+            runs, share = (
+                own[0] * own[1] + ruling[0] * ruling[1] / (k or microphones) ** 2,
+                max(own[1], ruling[1]),
+            )
+            own = runs / (share or 1), share
+        if own:
+            found[k] = own
     return found
+
+
+def _workload(
+    strategy: Strategy, entry: Entry, k: int, microphones: int, problems: Problems
+) -> tuple[float, float] | None:
+    if strategy.workload is None or not microphones:
+        return 0, 0
+    searches = strategy.role == "optimum"
+    try:
+        runs, share = strategy.workload(microphones, k, dict(entry.options))
+        if not (searches or "truth" in strategy.needs) or runs <= entry.most_subsets:
+            return float(runs) * (SEARCH_SHARE if searches else 1), float(share)
+        problems.obstacle(("k",), _too_many_subsets(entry, k, runs))
+    except Exception as error:
+        fault = describe_fault(error, entry.code.files)
+        problems.error(("strategies",), f"the workload of {entry.use} fails: {fault}")
+    return None
 
 
 def _too_many_subsets(entry: Entry, k: int | None, subsets: float) -> str:

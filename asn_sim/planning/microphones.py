@@ -1,11 +1,12 @@
-"""From a scenario's nodes to its microphones, with their clocks and channels."""
+"""From a scenario's nodes to its microphones, with their clocks, channels and flaws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from asn_sim.acoustics.clocks import Clock
+from asn_sim.acoustics.directivity import EVEN_SHARES, OMNI, Directivity
 from asn_sim.acoustics.setting import Microphone
-from asn_sim.errors import suggest
+from asn_sim.planning.flaws import assign_flaws
 from asn_sim.scenario import schema
 from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.problems import Problems
@@ -34,20 +35,36 @@ def mount(
     channel = 0
     for node in nodes:
         stated, clock = getattr(node.entry, "channel", None), _clock(scenario, node, repeat)
+        directivity = directivity_of(scenario, node, "node", repeat, problems)
         if stated is not None or getattr(node.entry, "measurement", None):
             channel = (stated or 1) - 1  # a measurement of its own has channels of its own
         for name, position in _microphones_of(node):
             if name in mounted and mounted[name].node.name != node.name:
                 both = f"at {mounted[name].node.place} and {node.place}"
                 problems.error(node.key, f"two microphones have the name '{name}', {both}")
-            microphone = Microphone(name, node.name, position, clock)
+            microphone = Microphone(name, node.name, position, clock, directivity)
             mounted[name] = Mounted(microphone, node, channel, stated is not None)
             channel += 1
-    reference = scenario.reference
-    if mounted and reference is not None and reference not in mounted:
-        advice = suggest(reference, mounted)
-        problems.obstacle(("reference",), f"there is no microphone '{reference}'; {advice}")
-    return sorted(mounted.values(), key=lambda each: each.microphone.name != reference)
+    for name, flaw in assign_flaws(scenario, list(mounted), repeat, problems).items():
+        microphone = replace(mounted[name].microphone, flaw=flaw)
+        mounted[name] = replace(mounted[name], microphone=microphone)
+    return sorted(mounted.values(), key=lambda each: each.microphone.name != scenario.reference)
+
+
+def directivity_of(
+    scenario: schema.Scenario, placed: Placed, kind: str, repeat: int, problems: Problems
+) -> Directivity:
+    """A node's or a source's. The `kind` keeps apart the draws of two with one name."""
+    if placed.entry is None or placed.entry.pattern == "omni":
+        return OMNI
+    if scenario.room is None:
+        problems.error(placed.key_of("pattern"), "measured responses have their own; leave it out")
+    facing = placed.entry.facing
+    if isinstance(facing, str):
+        facing = round(
+            stream(scenario.seed, "facing", repeat, kind, placed.name).uniform(0, 360), 1
+        )
+    return Directivity(EVEN_SHARES[placed.entry.pattern], facing % 360)
 
 
 def _microphones_of(node: Placed) -> list[tuple[str, Any]]:

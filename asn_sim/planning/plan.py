@@ -22,7 +22,7 @@ class Heading:
     """The part of a row that the scenario gives. Two labels may head the same trial."""
 
     trial: str
-    scene: dict[str, Any]  # from `scene` to `speech_files`
+    scene: dict[str, Any]  # from `scene` to `room_size`
     swept: dict[str, Any]
     strategy: dict[str, Any]  # from `strategy` to `draw`
     k: int | None
@@ -73,7 +73,8 @@ class Plan:
     ) -> None:
         """Try each trial, given with its swept values, on each scene. That completes its hash."""
         self._find_twins(scenes, trials[0][0].processing)
-        self.plugins |= {t.entry.use: t.entry.code.digest for t, _ in trials if t.entry.code.files}
+        called = (each for trial, _ in trials for each in trial.entry.strategies)
+        self.plugins |= {each.use: each.code.digest for each in called if each.code.files}
         labelled = [(trial, swept, trial.entry.labels()) for trial, swept in trials]
         for settings in scenes:
             scene = self.scenes.setdefault(settings.digest, PlannedScene(settings, combination))
@@ -97,14 +98,14 @@ class Plan:
             path.name if path.parent == BUNDLED_FOLDER else rebased(path, folder) for path in paths
         ]
         place = {"scene": scene.digest, "source": scene.talker.name, "repeat": scene.repeat}
-        return place | {"speech_files": files}
+        size = scene.room.size if scene.room and scene.room.drawn else None
+        return place | {"speech_files": files, "flawed": scene.flawed, "room_size": size}
 
     def _find_twins(self, scenes: list[SceneSettings], processing: Processing) -> None:
         """Once the speech files have gone round, a repeat in which nothing is drawn is a copy."""
         lossy = any(link.packet_loss for _, link in processing.links)
         first: dict[SceneSettings, int] = {}
         for scene in scenes:
-            noisy = scene.sensor_snr_db is not None or scene.diffuse_snr_db is not None
             earliest = first.setdefault(replace(scene, repeat=0), scene.repeat)
-            if earliest != scene.repeat and not (lossy or noisy):
+            if earliest != scene.repeat and not (lossy or scene.draws_noise):
                 self.twins[scene.digest] = earliest

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from asn_sim.errors import InputError, suggest
 from asn_sim.methods.metrics.pesq import pesq_installed
-from asn_sim.planning.entries import check_labels, plan_entry
+from asn_sim.planning.entries import EntryPlanner, check_labels
 from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.limits import (
     check_study_size,
@@ -18,14 +20,13 @@ from asn_sim.planning.limits import (
 )
 from asn_sim.planning.plan import Plan
 from asn_sim.planning.processing import plan_processing
-from asn_sim.planning.scenes import plan_scenes
+from asn_sim.planning.scenes import is_random_layout, plan_scenes
 from asn_sim.planning.settled import SettledScenario, owner_of
 from asn_sim.planning.speech import sharing_note
-from asn_sim.plugins.catalogue import Catalogue, find_strategies
+from asn_sim.plugins.catalogue import Catalogue, entrants, find_strategies
 from asn_sim.plugins.entry import Entry
 from asn_sim.plugins.interface import Strategy
 from asn_sim.scenario import schema
-from asn_sim.scenario.layouts import is_random
 from asn_sim.scenario.loading import Given, LoadedScenario, Override, load_scenario
 from asn_sim.scenario.problems import Problems
 from asn_sim.scenario.sweep import (
@@ -41,13 +42,19 @@ from asn_sim.version import REVISION
 
 MOST_LISTED = 50  # problems, or skipped combinations
 
-Setup = tuple[Strategy, Entry, Combination]
+Setup = tuple[list[Strategy], Entry, Combination]
 """A strategy at one combination of its own swept options."""
 
 
-def make_plan(scenario: Given, overrides: Sequence[Override], memory_bytes: float) -> Plan:
-    """Raises InputError with all that is wrong."""
-    return Planner(load_scenario(scenario, overrides), memory_bytes, Inputs()).plan()
+def make_plan(
+    scenario: Given,
+    overrides: Sequence[Override],
+    memory_bytes: float,
+    plugins: Sequence[Path] = (),
+) -> Plan:
+    """The strategies of `plugins` join the scenario's. Raises InputError with all that is wrong."""
+    source = load_scenario(scenario, overrides, entrants(plugins))
+    return Planner(source, memory_bytes, Inputs()).plan()
 
 
 class Planner:
@@ -88,6 +95,11 @@ class Planner:
         ]
         if len(plan.scored) < len(set(plan.scenario.metrics)):
             plan.notes.append("PESQ is left out: it comes with the extra, asn-sim[pesq]")
+        plan.notes += [
+            f"{name} is your plugin here, and not the built-in strategy of that name"
+            for name in plan.plugins
+            if self._catalogue and name in self._catalogue.replaced
+        ]
         labels = [entry.known_as for entry in plan.scenario.strategies]
         report = plan.scenario.report
         if report.baseline not in (*labels, schema.Report().baseline):
@@ -113,35 +125,37 @@ class Planner:
         )
         check_labels(scenario, problems)
         check_study_size(scenario, self._source.axes, problems)
-        setups = list(self._setups(scenario, combination, problems))
+        general = EntryPlanner(
+            scenario, self._strategies(scenario, problems), plan.inputs, problems
+        )
+        rule, _ = general.rule(scenario.reference, ("reference",))
+        setups = list(self._setups(general, combination))
         entries = [entry for _, entry, _ in setups]
         check_trial_count(scenario, entries, self._general, len(plan.headings), problems)
         scenes, nodes, microphones = plan_scenes(
             scenario, plan.inputs, self._memory_bytes, problems
         )
+        general.check_references(entries, microphones)
         unknown = math.inf if scenario.speech.utterances else scenario.speech.seconds
         seconds = min((each.samples / each.sample_rate for each in scenes), default=unknown)
         processing = plan_processing(scenario, nodes, seconds, problems)
         blocked = bool(problems)  # a k that cannot run leaves the others to do so
-        sizes = subset_sizes(scenario, microphones, problems)
-        loads = [workloads(each, entry, sizes, microphones, problems) for each, entry, _ in setups]
+        sizes = subset_sizes(scenario, len(microphones), problems)
+        loads = [
+            workloads(each, entry, sizes, len(microphones), problems) for each, entry, _ in setups
+        ]
         if problems.errors:
             return
-        plan.settled.learn(combination, scenario, None)
+        plan.settled.learn(combination, scenario, rule)
         shared, trials = digest(REVISION, processing, plan.scored), []
-        for (strategy, entry, own), by_k in zip(setups, loads, strict=True):
+        for ([strategy, *_], entry, own), by_k in zip(setups, loads, strict=True):
             swept = self._swept((*combination, *own), scenario, entry)
             plan.roles |= {entry.label: strategy.role} if strategy.role else {}
-            for drawn in entry.drawn():
-                trials += [
-                    (
-                        PlannedTrial(
-                            digest(shared, drawn.decisive(), k), processing, drawn, k, load
-                        ),
-                        swept,
-                    )
-                    for k, load in by_k.items()
-                ]
+            # An oracle scores by the first metric, and no other trial depends on their order.
+            first_metric = [m for m in scenario.metrics if m in plan.scored][: entry.oracle]
+            for drawn, (k, load) in product(entry.drawn(), by_k.items()):
+                name = digest(shared, drawn.decisive(), k, *first_metric)
+                trials.append((PlannedTrial(name, processing, drawn, k, load), swept))
         if blocked or not trials:
             return
         longest = max(scenes, key=lambda scene: scene.samples)
@@ -149,15 +163,15 @@ class Planner:
             longest, [trial for trial, _ in trials], self._memory_bytes, scenario, problems
         ):
             first = {entry.label: entry for entry in reversed(entries)}
-            plan.settled.settle(scenario, [first[e.known_as] for e in scenario.strategies], sizes)
-            plan.random_layout |= is_random(scenario.nodes) or is_random(scenario.sources)
+            plan.settled.settle(
+                scenario, [first[e.known_as] for e in scenario.strategies], sizes, rule
+            )
+            plan.random_layout |= is_random_layout(scenario)
             self._rated_codecs |= {link.codec for _, link in processing.links if link.opus_kbps}
             plan.add(combination, scenes, trials)
 
-    def _setups(
-        self, scenario: schema.Scenario, general: Combination, problems: Problems
-    ) -> Iterator[Setup]:
-        catalogue = self._strategies(scenario, problems)
+    def _setups(self, planner: EntryPlanner, general: Combination) -> Iterator[Setup]:
+        scenario, problems = planner.scenario, planner.problems
         own_axes = [axis for axis in self._source.axes if axis.of_strategies]
         for axis in own_axes:  # raises for a label that is not there
             applied(problems.data, ((axis, 0),))
@@ -174,8 +188,8 @@ class Planner:
                 swept = validate(own) if combination else scenario
                 if swept is None or index >= len(swept.strategies):
                     continue
-                if planned := plan_entry(swept, index, catalogue, self._plan.inputs, own):
-                    self._plan.settled.learn((*general, *combination), swept, planned[1])
+                if planned := replace(planner, scenario=swept, problems=own).entry(index):
+                    self._plan.settled.learn_own((*general, *combination), swept, planned[1])
                     yield *planned, combination
 
     def _strategies(self, scenario: schema.Scenario, problems: Problems) -> Catalogue:

@@ -4,7 +4,7 @@ from asn_sim.dsp.alignment import DEFAULT_CROSSBANDS, Alignment
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.dsp.stft import Stft
 from asn_sim.errors import suggest
-from asn_sim.network.settings import STEPS, Link, Processing, Step
+from asn_sim.network.settings import STEPS, Link, Processing, Radio, Step
 from asn_sim.network.transport.codecs import OPUS_RATES
 from asn_sim.planning.microphones import node_value
 from asn_sim.scenario import schema
@@ -52,6 +52,8 @@ def plan_processing(
         skip_gaps=network.skip_gaps,
         offset_bound=offsets if network.synchronize else 0.0,
         drift_bound_ppm=drifts if network.synchronize else 0.0,
+        medium=network.medium,
+        radio=None if network.radio is None else Radio(**network.radio.model_dump()),
     )
 
 

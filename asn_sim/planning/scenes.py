@@ -2,56 +2,77 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
-from asn_sim.acoustics.rooms.limits import room_problems
 from asn_sim.acoustics.rooms.room import Room
 from asn_sim.acoustics.setting import Emitter, InputFile, Microphone, SceneSettings
 from asn_sim.planning.emitters import check_heard, check_inside, measured_channels
 from asn_sim.planning.inputs import Inputs
-from asn_sim.planning.microphones import Mounted, mount
+from asn_sim.planning.microphones import Mounted, directivity_of, mount
+from asn_sim.planning.rooms import SHAPE, check_room, extremes, is_drawn, room_of
 from asn_sim.planning.speech import interferer_files, talker_files
 from asn_sim.scenario import schema
-from asn_sim.scenario.keys import Key
-from asn_sim.scenario.layouts import count_points, is_random, place, room_of
+from asn_sim.scenario.layouts import count_points, is_random, place
 from asn_sim.scenario.placed import Placed
 from asn_sim.scenario.problems import Problems
-
-_SHAPE = ("corners", "height")
-_room_problems = lru_cache(maxsize=256)(room_problems)
 
 
 def plan_scenes(
     scenario: schema.Scenario, inputs: Inputs, memory_bytes: float, problems: Problems
-) -> tuple[list[SceneSettings], list[Placed], int]:
-    """Also their nodes and number of microphones, which are known even if a problem left none."""
-    room = None if scenario.room is None else room_of(scenario.room)
-    faults = [] if room is None else _room_problems(room, memory_bytes)
-    for key, message in faults:
-        # No value of another swept key would mend a misspelt material or a crossing wall.
-        report = problems.obstacle if key in ("t60", "absorption") else problems.error
-        report(_room_key(scenario, key), message)
+) -> tuple[list[SceneSettings], list[Placed], list[str]]:
+    """Also their nodes and microphones' names, which are known even if a problem left none."""
+    section, drawn = scenario.room, is_drawn(scenario.room)
+    faults = [] if section is None else check_room(section, memory_bytes, problems)
     if (count := _count_microphones(scenario)) > schema.MOST_MICROPHONES:
         problems.obstacle(("nodes",), f"{count:,} microphones are over the limit of 1,024")
-    if count > schema.MOST_MICROPHONES or any(key in _SHAPE for key, _ in faults):
-        return [], [], 0
+    if count > schema.MOST_MICROPHONES or any(key in SHAPE for key in faults):
+        return [], [], []
 
-    planner, scenes = _ScenePlanner(scenario, room, not faults, inputs, problems), []
+    scenes = []
     for repeat in range(scenario.repeats):
+        room = None if section is None else room_of(section, scenario.seed, repeat)
         if repeat == 0 or is_random(scenario.nodes):
             nodes = place(scenario, "nodes", room, repeat, problems)
         if repeat == 0 or is_random(scenario.sources):
             sources = place(scenario, "sources", room, repeat, problems)
         mounted = mount(scenario, nodes, repeat, problems)
+        names = [each.microphone.name for each in mounted]
         if len(mounted) > schema.MOST_MICROPHONES:
             problems.obstacle(
                 ("nodes",), f"{len(mounted):,} microphones are over the limit of 1,024"
             )
-            return [], [], 0
-        scenes += planner.scenes(mounted, sources, repeat)
+            return [], [], []
+        if repeat == 0 and drawn and not _fits_smallest_room(scenario, inputs, problems):
+            return [], nodes, names
+        planner = _ScenePlanner(scenario, room, not faults, repeat, inputs, problems)
+        scenes += planner.scenes(mounted, sources)
         if problems:
-            return [], nodes, len(mounted)
-    return scenes, nodes, len(mounted)
+            return [], nodes, names
+    return scenes, nodes, names
+
+
+def is_random_layout(scenario: schema.Scenario) -> bool:
+    """Whether a repeat draws a world that all its scenes share."""
+    nodes = [scenario.nodes] if isinstance(scenario.nodes, schema.Layout) else scenario.nodes
+    turned = (
+        e.pattern != "omni" and e.facing == "random" for e in (*nodes, *scenario.noise.sources)
+    )
+    placed = is_random(scenario.nodes) or is_random(scenario.sources) or is_drawn(scenario.room)
+    return placed or any(turned) or any(flaw.drawn for flaw in scenario.flaws)
+
+
+def _fits_smallest_room(scenario: schema.Scenario, inputs: Inputs, problems: Problems) -> bool:
+    """So that a scenario does not pass by the luck of its seed, and fail with more repeats."""
+    assert scenario.room is not None
+    room, found = extremes(scenario.room)[0], Problems(problems.data, problems.origin)
+    if room.drawn and not problems.errors:
+        nodes, sources = (place(scenario, each, room, 0, found) for each in ("nodes", "sources"))
+        mounted = mount(scenario, nodes, 0, Problems(problems.data, problems.origin))
+        _ScenePlanner(scenario, room, False, 0, inputs, found).scenes(mounted, sources)
+    problems.errors += found.errors
+    problems.obstacles += [
+        f"{each}, in the smallest room that can be drawn" for each in found.obstacles
+    ]
+    return not found
 
 
 @dataclass(frozen=True)
@@ -59,12 +80,12 @@ class _ScenePlanner:
     scenario: schema.Scenario
     room: Room | None
     room_is_sound: bool
+    repeat: int
     inputs: Inputs
     problems: Problems
 
-    def scenes(
-        self, mounted: list[Mounted], sources: list[Placed], repeat: int
-    ) -> list[SceneSettings]:
+    def scenes(self, mounted: list[Mounted], sources: list[Placed]) -> list[SceneSettings]:
+        repeat = self.repeat
         scenario, problems, noise = self.scenario, self.problems, self.scenario.noise
         placed = all([self._is_placed(each) for each in mounted])  # noqa: C419 (each reports)
         self._check_distinct(sources)
@@ -118,14 +139,14 @@ class _ScenePlanner:
         if self.room is None:
             return True
         if isinstance(getattr(node.entry, "microphones", None), int):
-            self.problems.error((*node.key, "microphones"), "a simulated room needs their offsets")
+            self.problems.error(node.key_of("microphones"), "a simulated room needs their offsets")
         if (
             node.position
             and microphone.position != node.position
             and self.room.contains(node.position)
         ):
             offset = int(microphone.name.rpartition(".")[2]) - 1
-            node = replace(node, key=(*node.key, "microphones", offset), entry=None)
+            node = replace(node, key=(*node.key_of("microphones"), offset), entry=None)
         return check_inside(self.room, microphone.name, microphone.position, node, self.problems)
 
     def _speech(self, number: int, turn: int) -> tuple[tuple[InputFile, ...], int]:
@@ -151,11 +172,12 @@ class _ScenePlanner:
     ) -> tuple[Emitter, tuple[Microphone, ...]]:
         """Also the microphones, since a SOFA file may give the positions that they lack."""
         microphones, position = tuple(each.microphone for each in mounted), source.position
+        aim = directivity_of(self.scenario, source, "source", self.repeat, self.problems)
         if self.room is not None:
             inside = check_inside(self.room, source.name, position, source, self.problems)
             if inside and placed and mounted and self.room_is_sound:
                 check_heard(self.room, source, mounted, self.problems)
-            return Emitter(source.name, position, files, None), microphones
+            return Emitter(source.name, position, files, None, directivity=aim), microphones
         assert self.scenario.rirs is not None
         found = measured_channels(self.scenario.rirs, source, mounted, self.inputs, self.problems)
         in_files = [file.receivers[channel.index] for channel, file in found if file.receivers]
@@ -184,17 +206,10 @@ class _ScenePlanner:
             )
 
 
-def _room_key(scenario: schema.Scenario, setting: str) -> Key:
-    """A setting as the scenario wrote it: a box has a `size`, and one material may cover all."""
-    assert scenario.room is not None
-    if setting in _SHAPE and scenario.room.size is not None:
-        return "room", "size"
-    parts = setting.split(".", 1)
-    return "room", *(parts[:1] if isinstance(scenario.room.materials, str) else parts)
-
-
 def _count_microphones(scenario: schema.Scenario) -> int:
+    def size(given: tuple[object, ...] | int | None) -> int:
+        return len(given) if isinstance(given, tuple) else given or 1
+
     if isinstance(scenario.nodes, schema.Layout):
-        return count_points(scenario.nodes)
-    given = [node.microphones or 1 for node in scenario.nodes]
-    return sum(each if isinstance(each, int) else len(each) for each in given)
+        return count_points(scenario.nodes) * size(scenario.nodes.microphones)
+    return sum(size(node.microphones) for node in scenario.nodes)

@@ -4,7 +4,7 @@ import ast
 import inspect
 import pkgutil
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from importlib import import_module, metadata
 from pathlib import Path
@@ -20,6 +20,11 @@ from asn_sim.seeds import digest
 
 BUILT_IN = "asn_sim.methods.strategies"
 ENTRY_POINTS = "asn_sim.strategies"
+BUILT_IN_0_1 = {
+    *("all", "earliest", "envelope_variance", "exhaustive", "greedy", "group_sparsity"),
+    *("loudest", "nearest", "random", "shortlist"),
+}
+"""Any later built-in gives way to a plugin of its name, which may be the older of the two."""
 
 Found = tuple[Strategy, Code]
 """A strategy as this process has it, and the code from which a worker gets its own."""
@@ -30,10 +35,13 @@ class Catalogue:
     found: dict[str, Found] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)  # of plugin files, and names that clash
     broken_entry_points: list[str] = field(default_factory=list)  # these stop no other strategy
+    replaced: set[str] = field(default_factory=set)  # built-ins that have given way
     _inline: dict[Strategy, Code] = field(default_factory=dict)
 
     def add(self, found: Iterable[Found]) -> None:
         for strategy, code in found:
+            if self._gives_way(strategy.name):
+                del self.found[strategy.name]
             _, first = self.found.setdefault(strategy.name, (strategy, code))
             if (code.place, code.attribute) != (first.place, first.attribute):
                 self.problems.append(_clash(strategy.name, code.place, first.place))
@@ -44,11 +52,18 @@ class Catalogue:
             raise InputError("this function is no strategy; put @asn_sim.strategy above it")
         # Under a listed name, the stored scenario would run the other strategy.
         listed, _ = self.found.get(function.name, (function, None))
-        if Path(listed.place).resolve() != Path(function.place).resolve():
+        elsewhere = Path(listed.place).resolve() != Path(function.place).resolve()
+        if elsewhere and not self._gives_way(function.name):
             raise InputError(_clash(function.name, function.place, listed.place))
         if function not in self._inline:
             self._inline[function] = inline_code(function)
         return function, self._inline[function]
+
+    def _gives_way(self, name: str) -> bool:
+        _, code = self.found.get(name, (None, Code()))
+        if gives := code.module.startswith(f"{BUILT_IN}.") and name not in BUILT_IN_0_1:
+            self.replaced.add(name)
+        return gives
 
 
 def find_strategies(plugins: Iterable[Path] = ()) -> Catalogue:
@@ -70,6 +85,17 @@ def find_strategies(plugins: Iterable[Path] = ()) -> Catalogue:
             except InputError as error:
                 catalogue.problems += error.problems
     return catalogue
+
+
+def entrants(plugins: Sequence[Path]) -> dict[Path, list[str]]:
+    """The names of the strategies in each file or folder. Raises InputError."""
+    names = {}
+    for path in (each.expanduser() for each in plugins):
+        catalogue = find_strategies([path])
+        names[path] = [name for name, (_, code) in catalogue.found.items() if code.source]
+        if catalogue.problems or not names[path]:
+            raise InputError(*catalogue.problems or [f"{path}: there is no strategy in it"])
+    return names
 
 
 def read_plugin(file: Path, required: bool = True) -> list[Found]:

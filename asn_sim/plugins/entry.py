@@ -8,7 +8,7 @@ from asn_sim.plugins.code import Code
 
 @dataclass(frozen=True)
 class Entry:
-    """Equal entries give equal rankings."""
+    """Equal entries give equal rankings. A rule for the reference is an entry too."""
 
     label: str = field(compare=False)
     use: str
@@ -22,6 +22,16 @@ class Entry:
     inputs: tuple[str, ...] = ()  # the hashes of the files that its options name
     draws: int | None = field(default=None, compare=False)  # None unless it takes `rng`
     draw: int | None = None
+    reference: "Entry | str | None" = None  # a rule or a microphone; None is the scene's first
+
+    @property
+    def rule(self) -> "Entry | None":
+        return self.reference if isinstance(self.reference, Entry) else None
+
+    @property
+    def strategies(self) -> list["Entry"]:
+        """All that its trial calls: itself, and its rule."""
+        return [self, self.rule] if self.rule else [self]
 
     @property
     def takes_k(self) -> bool:
@@ -30,21 +40,27 @@ class Entry:
 
     @property
     def oracle(self) -> bool:
-        return "truth" in self.needs
+        return any("truth" in each.needs for each in self.strategies)
 
     @property
     def per_frequency(self) -> bool:
         return self.selection == "per_frequency"
 
+    @property
+    def draw_count(self) -> int:
+        """0 where neither it nor its rule takes `rng`."""
+        return max(each.draws or 0 for each in self.strategies)
+
     def drawn(self) -> list["Entry"]:
         """One for each of its draws."""
-        return [replace(self, draw=draw) for draw in range(self.draws or 0)] or [self]
+        return [self._at(draw) for draw in range(self.draw_count)] or [self]
 
     def decisive(self) -> dict[str, Any]:
         """Its part of a trial's hash. What is at its default is left out."""
         code = {"code": self.code.digest, "attribute": self.code.attribute}
         chosen = {"options": self.options, "per_frequency": self.per_frequency, "draw": self.draw}
         chosen["inputs"] = self.inputs
+        chosen["reference"] = self.rule.decisive() if self.rule else self.reference
         return code | {key: value for key, value in chosen.items() if value}
 
     def labels(self) -> dict[str, Any]:
@@ -53,6 +69,7 @@ class Entry:
             "strategy": self.label,
             "use": self.use,
             "options": self.options,
+            "reference_rule": self.rule and {"use": self.rule.use} | self.rule.options,
             "selection": self.selection,
             "oracle": self.oracle,
             "keeps_all": self.keeps_all,
@@ -62,3 +79,17 @@ class Entry:
     def written(self) -> dict[str, Any]:
         """Its options as a scenario gives them."""
         return ({} if self.draws is None else {"draws": self.draws}) | self.options
+
+    def _at(self, draw: int) -> "Entry":
+        reference = self.rule._at(draw) if self.rule else self.reference
+        return replace(self, draw=draw, reference=reference)
+
+
+Reference = Entry | str | None
+
+
+def written_reference(reference: Reference) -> dict[str, Any] | str | None:
+    """As a scenario gives it."""
+    return (
+        {"use": reference.use} | reference.written() if isinstance(reference, Entry) else reference
+    )

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Literal, Protocol, TypeVar, get_args, get_type_hints, overload
 
@@ -25,6 +25,9 @@ Workload = Callable[[int, int, Mapping[str, Any]], tuple[float, float]]
 class Network(Protocol):
     """The network as the fusion center sees it. Index 0 is the reference microphone.
 
+    For a rule that chooses the reference, index 0 is just the first microphone, and the nodes'
+    functions see unaligned audio.
+
     The attributes are free. What the methods bring over the links is billed to the trial.
     """
 
@@ -42,11 +45,21 @@ class Network(Protocol):
     def delays(self) -> Real:
         """Each microphone's estimated delay after the reference, in seconds."""
 
-    def statistic(self, function: Callable[..., ArrayLike], given: Any = None) -> Real:
+    def statistic(
+        self, function: Callable[..., ArrayLike], given: Any = None, per_node: bool = False
+    ) -> Real:
         """Have the nodes run `function(audio, sample_rate)` on each microphone's aligned audio.
 
         Returns the results, stacked. `given`, if any, is broadcast and passed as a third argument.
-        Arrays that the function captures are broadcast too.
+        Arrays that the function captures are broadcast too. With `per_node`, `audio` is all of a
+        node's microphones as (microphone, sample), and the function returns a row for each.
+        """
+
+    def announce(self, microphone: int, function: Callable[..., ArrayLike]) -> Any:
+        """Have one microphone's node broadcast `function(audio, sample_rate)`, and return that.
+
+        It travels in its own precision. All nodes remember it for the trial, so it costs nothing
+        more in a statistic's `given`.
         """
 
     def spectra(
@@ -77,6 +90,9 @@ class Network(Protocol):
         """`function(*arguments)`, computed once for all trials of a scene that ask for it."""
 
 
+Foresight = Callable[[ArrayLike, str | None], float]
+
+
 @dataclass(frozen=True)
 class Truth:
     """What no real network knows. A strategy that names `truth` is marked as an oracle."""
@@ -84,6 +100,20 @@ class Truth:
     source_position: Real | None  # (3,) in metres
     delays: Real  # of each microphone's direct sound after the reference's, in seconds
     clean: Real  # the speech through the reference's direct path
+    _foresee: Foresight | None = field(default=None, repr=False, compare=False)
+
+    def score(self, microphones: ArrayLike, metric: str | None = None) -> float:
+        """The score that the trial would get if the strategy returned these microphones. Free.
+
+        `metric` is by default the scenario's first. A distance is negated, so more is better. It is
+        NaN where the trial would fail, lose one of them, or have no score.
+        """
+        if self._foresee is None:
+            raise RuntimeError("only the truth that a trial gives can score, and not on a node")
+        return self._foresee(microphones, metric)
+
+    def __reduce__(self) -> Any:
+        return Truth, (self.source_position, self.delays, self.clean)
 
 
 class Strategy:

@@ -34,7 +34,13 @@ def time_limit(seconds: float, expendable: bool) -> Iterator[None]:
     """Raise Overrun after `seconds`, at the line that is running where that is possible.
 
     An `expendable` process, which is one that a backend can replace, ends if that does not help.
+    Within another limit, as where an oracle tries a strategy out, that one alone holds.
     """
+    if (left := seconds_left()) is not None:
+        if left < 0:
+            raise Overrun
+        yield
+        return
 
     def interrupt(*_: Any) -> None:
         raise Overrun

@@ -1,7 +1,16 @@
 """What a study shows, in a sentence or two that claim no more than the intervals allow."""
 
 from asn_sim.report.overview import Overview
-from asn_sim.report.wording import as_clause, listed, name, number, plain, sentences, title
+from asn_sim.report.wording import (
+    as_clause,
+    direction,
+    listed,
+    name,
+    number,
+    plain,
+    sentences,
+    title,
+)
 from asn_sim.statistics.intervals import FEWEST_CLUSTERS, TOO_FEW, Estimate
 from asn_sim.statistics.outcomes import Variant, succeeded
 from asn_sim.words import counted
@@ -17,11 +26,15 @@ def finding(overview: Overview) -> str:
     differences = _differences(overview, overview.baseline)
     if overview.baseline is None or not differences:
         return _without_comparison(overview)
+    return sentences(_comparison(overview, overview.baseline, differences), _context(overview))
+
+
+def _comparison(overview: Overview, baseline: Variant, differences: dict[Variant, Estimate]) -> str:
     judged = {variant: each for variant, each in differences.items() if each.interval}
     if not judged:
-        return _without_intervals(overview, overview.baseline, list(differences.values()))
+        return _without_intervals(overview, baseline, list(differences.values()))
     measure = overview.headline
-    sign = -1 if measure == "cost" else 1
+    sign = direction(measure)
     best = max(sign * each.value for each in judged.values())
     unjudged = [
         f"That of {name(variant)} is {number(measure, each.value, True)}, but it has no interval, "
@@ -30,6 +43,26 @@ def finding(overview: Overview) -> str:
         if sign * each.value > best
     ]
     return sentences(_verdict(overview, differences, sign, bool(unjudged)), *unjudged[:3])
+
+
+def _context(overview: Overview) -> str:
+    """What the differences are differences of."""
+    if not overview.scores and not overview.one_reference:
+        return "Costs with different references do not compare, so add a metric."
+    if not (beside := _beside_unprocessed(overview)):
+        return ""
+    return f"A strategy's mean is {_span(overview.headline, _means(overview), False)}{beside}."
+
+
+def _means(overview: Overview) -> list[float]:
+    means = (summary.means[overview.headline] for summary in overview.pooled(by_k=False))
+    return [mean.value for mean in means if mean]
+
+
+def _beside_unprocessed(overview: Overview) -> str:
+    unprocessed = overview.unprocessed(overview.pooled(by_k=False))
+    mean = unprocessed and unprocessed.means[overview.headline]
+    return f", beside {number(overview.headline, mean.value)} unprocessed" if mean else ""
 
 
 def _verdict(
@@ -102,10 +135,9 @@ def _without_comparison(overview: Overview) -> str:
         reason = (
             f"The baseline, {baseline}, did not run: set report.baseline to compare strategies."
         )
-    means = [mean.value for each in overview.pooled(by_k=False) if (mean := each.means[measure])]
-    if not means:
+    if not (means := _means(overview)):
         return reason
-    span = _span(measure, means, signed=False)
+    span = _span(measure, means, signed=False) + _beside_unprocessed(overview)
     fact = f"Over {_scope(overview)}, a strategy's mean {title(measure)} is {span}."
     return f"{fact} {reason}"
 

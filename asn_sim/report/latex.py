@@ -1,7 +1,16 @@
 """The summary as a LaTeX table."""
 
-from asn_sim.report.overview import Overview
-from asn_sim.report.wording import interval_text, k_text, name, number, plain, title, value_text
+from asn_sim.report.overview import UNPROCESSED, Overview
+from asn_sim.report.wording import (
+    direction,
+    interval_text,
+    k_text,
+    name,
+    number,
+    plain,
+    title,
+    value_text,
+)
 from asn_sim.statistics.intervals import Estimate
 from asn_sim.statistics.outcomes import TRAFFIC, hashable, numbered
 from asn_sim.statistics.summary import Summary
@@ -30,12 +39,14 @@ def escape(text: str) -> str:
 def latex_table(overview: Overview, summaries: list[Summary]) -> str:
     """A `tabular` for the package booktabs: each mean with its 95% interval."""
     keys, headline = overview.outcomes.keys, overview.headline
-    measures = overview.gains or ["cost"]
+    measures, summaries = overview.scores or ["cost"], overview.with_unprocessed(summaries)
     comparisons = [summary.against(overview.baseline) for summary in summaries]
     text = {escape(key): [escape(value_text(s.values[key])) for s in summaries] for key in keys}
     text["Strategy"] = [escape(name(summary.variant)) for summary in summaries]
-    numbers = {"$k$": [k_text(overview.rows(summary)) for summary in summaries]}
-    rivals = numbered(hashable([summary.values, summary.k]) for summary in summaries).tolist()
+    numbers = {"$k$": [k_text(overview.rows(s)) if s.members else "--" for s in summaries]}
+    rivals = numbered(
+        hashable([s.values, s.k, s.variant is UNPROCESSED]) for s in summaries
+    ).tolist()
 
     def add(
         heading: str, measure: str, estimates: list[Estimate | None], left_out: list[int]
@@ -52,7 +63,7 @@ def latex_table(overview: Overview, summaries: list[Summary]) -> str:
         add_mean(title(measure), measure)
     if overview.baseline and any(comparisons):
         add(
-            f"{title(headline, unit=False)} over {name(overview.baseline)}",
+            f"{title(headline, unit=False)} minus {name(overview.baseline)}",
             headline,
             [each.differences[headline] if each else None for each in comparisons],
             [each.without(headline) if each else 0 for each in comparisons],
@@ -65,6 +76,8 @@ def latex_table(overview: Overview, summaries: list[Summary]) -> str:
             [s.without(s.regret) for s in summaries],
         )
     add_mean("Traffic", TRAFFIC)
+    if overview.has("joules"):
+        add_mean("Energy (mJ)", "joules")
     if any(summary.failed for summary in summaries):
         numbers["Failed"] = [f"{summary.failed}/{summary.trials}" for summary in summaries]
 
@@ -89,7 +102,7 @@ def latex_table(overview: Overview, summaries: list[Summary]) -> str:
 
 def _best(measure: str, estimates: list[Estimate | None], rivals: list[int]) -> list[bool]:
     """Those that are printed as the best of their rivals, where they have any."""
-    sign = -1 if measure in ("cost", "regret", TRAFFIC) else 1
+    sign = direction(measure)
     values: dict[int, list[float]] = {}
     for estimate, group in zip(estimates, rivals, strict=True):
         values.setdefault(group, []).extend([sign * estimate.value] if estimate else [])

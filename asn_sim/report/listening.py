@@ -30,18 +30,18 @@ def scenes_with_audio(overview: Overview) -> list[Example]:
 def clips(record: Record, scene: SceneDetails, trials: dict[Place, list[Row]]) -> list[Clip]:
     """The scene's input, its clean speech and each trial's output, where the files are there."""
     found = [
-        Clip("unprocessed reference", scene.unprocessed_audio or ""),
+        Clip("unprocessed first microphone", scene.unprocessed_audio or ""),
         Clip("clean speech", scene.clean_audio or ""),
     ]
     for place, (row, *_) in trials.items():
         details = record.trial_details(row)
         heading = f"{name(place.variant)}, k = {row.get('k')}"
-        found.append(Clip(heading, (details and details.audio) or "", _first_gain(record, row)))
+        found.append(Clip(heading, (details and details.audio) or "", _first_score(record, row)))
     return [clip for clip in found if clip.path and (record.folder / clip.path).is_file()]
 
 
-def _first_gain(record: Record, row: Row) -> str:
-    for measure in (f"{metric}_gain" for metric in record.metrics):
+def _first_score(record: Record, row: Row) -> str:
+    for measure in record.metrics:
         if row.get(measure) is not None:
             return f"{title(measure)} {number(measure, row[measure])}"
     return ""

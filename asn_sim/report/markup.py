@@ -1,4 +1,4 @@
-"""What the page and a notebook share: the templates, and the summary table as cells."""
+"""What the page and a notebook share: the templates, and the tables as cells."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,10 +7,19 @@ import jinja2
 
 from asn_sim.report import wording
 from asn_sim.report.finding import finding, state
-from asn_sim.report.overview import Overview
-from asn_sim.report.wording import chosen, k_text, name, number, title, values_text
+from asn_sim.report.overview import UNPROCESSED, Overview
+from asn_sim.report.wording import (
+    chosen,
+    direction,
+    k_text,
+    name,
+    number,
+    scale,
+    title,
+    values_text,
+)
 from asn_sim.statistics.intervals import Estimate
-from asn_sim.statistics.outcomes import TRAFFIC
+from asn_sim.statistics.outcomes import FLAWED, TRAFFIC
 from asn_sim.statistics.summary import Summary
 from asn_sim.words import counted
 
@@ -22,6 +31,15 @@ class Cell:
     text: str
     below: str = ""
     kind: str = "number"  # its class in the style sheet
+
+
+Column = tuple[Cell, list[Cell]]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    headings: list[Cell]
+    lines: list[tuple[str, list[Cell]]]  # each with its swept values
 
 
 def fill(template: str, **values: Any) -> str:
@@ -40,20 +58,62 @@ def fill(template: str, **values: Any) -> str:
 def summary_of(overview: Overview) -> dict[str, Any]:
     """The finding, and the values that summary.html needs."""
     summaries, remark = overview.fitting(MOST_LINES)
-    columns = _columns(overview, summaries)
-    lines = zip(*(cells for _, cells in columns), strict=True)
+    summaries = overview.with_unprocessed(summaries)
     return {
         "record": overview.record,
         "finding": finding(overview),
         "state": state(overview),
-        "headings": [heading for heading, _ in columns],
-        "lines": [(values_text(s.values), line) for s, line in zip(summaries, lines, strict=True)],
+        "summary": _sheet(_columns(overview, summaries), summaries),
         "remark": remark,
     }
 
 
-def _columns(overview: Overview, summaries: list[Summary]) -> list[tuple[Cell, list[Cell]]]:
+def ranking_of(overview: Overview) -> Sheet | None:
+    """The strategies by quality, with what they cost. Those that cannot compete get no place."""
+    if not 0 < len(overview.ranking) <= MOST_LINES:
+        return None
+    summaries, measure = overview.with_unprocessed(overview.ranking), overview.headline
+    means = {
+        s.variant: direction(measure) * mean.value
+        for s in overview.ranking
+        if (mean := s.means[measure]) and not (s.variant.oracle or s.variant.keeps_all)
+    }
+    places = {
+        variant: 1 + sum(each > own for each in means.values()) for variant, own in means.items()
+    }
+    columns = [
+        (Cell(""), [Cell(str(places.get(summary.variant, ""))) for summary in summaries]),
+        *_names(overview, summaries),
+        *_means(overview, summaries, [measure, TRAFFIC, "joules", *FLAWED]),
+    ]
+    return _sheet(columns, summaries)
+
+
+def _sheet(columns: list[Column], summaries: list[Summary]) -> Sheet:
+    lines = []
+    for summary, *cells in zip(summaries, *(cells for _, cells in columns), strict=True):
+        if summary.variant is UNPROCESSED:
+            cells = [Cell("") if cell.text == wording.MISSING else cell for cell in cells]
+        lines.append((values_text(summary.values), cells))
+    return Sheet([heading for heading, _ in columns], lines)
+
+
+def _columns(overview: Overview, summaries: list[Summary]) -> list[Column]:
     """The summary table's headings, each with its cells. A column without values is left out."""
+    columns = _names(overview, summaries)
+    gain = [f"{overview.headline}_gain"] * bool(overview.scores)
+    columns += _means(overview, summaries, [*overview.scores, *gain, "cost"])
+    for heading, measure in ("Regret", "regret"), ("Optimal picks", "optimal_share"):
+        if any(estimates := [getattr(summary, measure) for summary in summaries]):
+            pairs = zip(estimates, summaries, strict=True)
+            columns.append((Cell(heading), [_mean(measure, e, s.without(e)) for e, s in pairs]))
+    unranked = ["joules", *FLAWED] * (ranking_of(overview) is None)
+    columns += _means(overview, summaries, [TRAFFIC, *unranked])
+    choices = [Cell(chosen(overview.rows(summary)), kind="text") for summary in summaries]
+    return [*columns, (Cell("Microphones", kind="text"), choices)]
+
+
+def _names(overview: Overview, summaries: list[Summary]) -> list[Column]:
     columns = [
         (Cell("Strategy", kind="name"), [Cell(name(s.variant), kind="name") for s in summaries]),
         (Cell("k"), [Cell(k_text(overview.rows(summary))) for summary in summaries]),
@@ -61,33 +121,36 @@ def _columns(overview: Overview, summaries: list[Summary]) -> list[tuple[Cell, l
     if any(summary.failed for summary in summaries):
         failed = [f"{each.failed} of {each.trials}" if each.failed else "" for each in summaries]
         columns.append((Cell("Failed"), [Cell(text, kind="number failed") for text in failed]))
+    return columns
 
-    def add(heading: str, measure: str, estimates: list[Estimate | None]) -> None:
-        if any(estimates):
-            left_out = [
-                s.left_out.get(measure, s.without(e))
-                for s, e in zip(summaries, estimates, strict=True)
-            ]
-            cells = [_mean(measure, *each) for each in zip(estimates, left_out, strict=True)]
-            columns.append((Cell(heading), cells))
 
-    for measure in [*overview.gains, "cost"]:
-        add(title(measure), measure, [summary.means[measure] for summary in summaries])
+def _means(overview: Overview, summaries: list[Summary], measures: list[str]) -> list[Column]:
+    """A column for each measure that has values. The headline's has its paired difference too."""
+    columns = []
+    for measure in filter(overview.has, measures):
+        heading = title(measure)
+        cells = [_mean(measure, s.means[measure], s.left_out[measure]) for s in summaries]
+        columns.append(
+            (
+                Cell(
+                    heading
+                    if measure.startswith((*overview.scores,))
+                    else heading[0].upper() + heading[1:]
+                ),
+                cells,
+            )
+        )
         if measure == overview.headline and overview.baseline:
-            heading = Cell(f"minus {name(overview.baseline)}", "paired")
-            columns.append((heading, [_difference(overview, summary) for summary in summaries]))
-    add("Regret", "regret", [summary.regret for summary in summaries])
-    add("Optimal picks", "optimal_share", [summary.optimal_share for summary in summaries])
-    add("Traffic", TRAFFIC, [summary.means[TRAFFIC] for summary in summaries])
-    choices = [Cell(chosen(overview.rows(summary)), kind="text") for summary in summaries]
-    return [*columns, (Cell("Microphones", kind="text"), choices)]
+            paired = Cell(f"minus {name(overview.baseline)}", "paired")
+            columns.append((paired, [_difference(overview, summary) for summary in summaries]))
+    return columns
 
 
 def _mean(measure: str, estimate: Estimate | None, left_out: int, signed: bool = False) -> Cell:
     if estimate is None:
         return Cell(wording.MISSING, kind="number missing")
-    # Traffic often varies by a few bytes only, which is not worth a line.
-    steady = measure == TRAFFIC and (estimate.margin or 1) < 0.0005
+    # Traffic and energy often vary by a few bytes only, which is not worth a line.
+    steady = measure in (TRAFFIC, "joules") and (estimate.margin or 1) * scale(measure) < 0.05
     remarks = [
         wording.interval_text(measure, estimate) * (not steady),
         f"{left_out:,} left out" * bool(left_out),

@@ -9,6 +9,7 @@ import soundfile
 
 from asn_sim.acoustics.scene import RenderedScene
 from asn_sim.dsp.arrays import Real
+from asn_sim.methods.metrics.scores import METRICS
 from asn_sim.report.markup import fill, summary_of
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import listed, number, scene_name, title, values_text
@@ -25,11 +26,14 @@ def scene_html(scene: RenderedScene, swept: dict[str, Any]) -> str:
         "id": settings.digest,
         "swept values": values_text(swept),
         "microphones": listed(settings.names, most=12),
+        "flaws": listed((f"{name} ({kind})" for name, kind in settings.flawed.items()), most=12),
         "audio": f"{settings.samples / settings.sample_rate:g} s at {settings.sample_rate} Hz",
         "T60": "unknown" if t60 is None else f"{t60:.2f} s",
     }
     place = scene_name({"source": settings.talker.name, "repeat": settings.repeat}, [])
-    return _card(f"Scene: {place}", facts, _input(scene, 0), settings.sample_rate)
+    return _card(
+        f"Scene: {place}", facts, _input(scene, scene.first_sounding), settings.sample_rate
+    )
 
 
 def trial_html(scene: RenderedScene, row: Row, output: Real | None) -> str:
@@ -37,7 +41,7 @@ def trial_html(scene: RenderedScene, row: Row, output: Real | None) -> str:
     facts = {"failed": row["error"], "warnings": "; ".join(row["warnings"])}
     if output is None:
         return _card(heading, facts, {}, rate)
-    measures = [*(key for key in row if key.endswith("_gain")), "cost"]
+    measures = [*(key for key in row if key.removesuffix("_gain") in METRICS), "cost"]
     facts = {
         "selected": listed(row["selected"], most=12),
         **{title(measure): number(measure, row[measure]) for measure in measures},

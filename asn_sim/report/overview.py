@@ -4,19 +4,20 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import chain, groupby, product
 from math import inf
 from typing import TypeVar
 
 import numpy as np
 
-from asn_sim.report.wording import listed, scene_name, sentences
-from asn_sim.statistics.outcomes import Place, Variant, succeeded
+from asn_sim.report.wording import direction, listed, scene_name, sentences
+from asn_sim.statistics.outcomes import Place, Variant, references, succeeded
 from asn_sim.statistics.record import Record
 from asn_sim.statistics.summary import Statistics, Summary
 from asn_sim.trial.rows import Row, SceneDetails
 
-ON_FEATURED = "A swept option is at the value that failed least, then cost least."
+UNPROCESSED = Variant("(unprocessed)", {}, None, None, False, False, None, False)
+FEWEST_RANKED = 3
 
 Item = TypeVar("Item")
 
@@ -35,6 +36,14 @@ class Example:
     name: str
     details: SceneDetails
     trials: dict[Place, list[Row]]  # the draws of each
+
+    @property
+    def flawed(self) -> dict[str, str]:
+        return next(iter(self.trials.values()))[0].get("flawed") or {}
+
+    @property
+    def has_rule(self) -> bool:
+        return any(rows[0].get("reference_rule") for rows in self.trials.values())
 
 
 class Overview:
@@ -66,7 +75,7 @@ class Overview:
                 break
         remark = sentences(
             self.averaging(summaries, by_k=by_k),
-            ON_FEATURED if len(summaries) < len(pooled) else "",
+            self.on_featured if len(summaries) < len(pooled) else "",
             f"Only {lines} strategies are shown." if len(summaries) > lines else "",
             "summary.csv has every line.",
         )
@@ -112,16 +121,53 @@ class Overview:
     def rows(self, summary: Summary) -> list[Row]:
         return [row for index in summary.members for row in self.outcomes.rows[index]]
 
+    def unprocessed(self, summaries: Sequence[Summary]) -> Summary | None:
+        """The first microphone's own scores, on the most scenes that one of these summaries has."""
+        if not (self.scores and summaries):
+            return None
+        counted = f"{self.headline}_unprocessed"
+        fullest = min(summaries, key=lambda s: -mean.count if (mean := s.means[counted]) else 0)
+        if fullest.means[counted] is None:
+            return None
+        means = {name: fullest.means.get(f"{name}_unprocessed") for name in fullest.means}
+        left_out = dict.fromkeys(means, 0)
+        return Summary(
+            fullest.values, UNPROCESSED, None, [], 0, 0, means, left_out, [], *[None] * 3
+        )
+
+    def with_unprocessed(self, summaries: Sequence[Summary]) -> list[Summary]:
+        """A table's lines: after those of each combination of swept values, the unprocessed."""
+        groups = (list(group) for _, group in groupby(summaries, lambda summary: summary.values))
+        return [line for group in groups for line in [*group, self.unprocessed(group)] if line]
+
     @cached_property
-    def gains(self) -> list[str]:
-        """The metrics' gains that have any value."""
-        names = (f"{metric}_gain" for metric in self.record.metrics)
-        return [name for name in names if np.isfinite(self.outcomes.columns[name]).any()]
+    def ranking(self) -> list[Summary]:
+        """The strategies, best first, if all met the same task, in enough scenes for intervals."""
+        summaries, measure = self.pooled(), self.headline
+        means = [summary.means[measure] for summary in summaries]
+        one_task = len(self.outcomes.conditions) == 1 and len(self.ks) <= 1 and self.scores
+        if not one_task or sum(bool(mean and mean.interval) for mean in means) < FEWEST_RANKED:
+            return []
+        return sorted(summaries, key=lambda summary: _shortcoming(summary, measure))
+
+    def has(self, measure: str) -> bool:
+        return bool(np.isfinite(self.outcomes.columns[measure]).any())
+
+    @cached_property
+    def scores(self) -> list[str]:
+        """The metrics that have any value."""
+        return list(filter(self.has, self.record.metrics))
 
     @cached_property
     def headline(self) -> str:
         """The measure that the finding is about: the first metric with a value, or the cost."""
-        return self.gains[0] if self.gains else "cost"
+        return self.scores[0] if self.scores else "cost"
+
+    @cached_property
+    def one_reference(self) -> bool:
+        """Whether a scene's trials share their reference. If not, gains and costs mislead."""
+        scenes = self._finished_by_scene
+        return all(len(references(chain(*scene.values()))) <= 1 for scene in scenes)
 
     @cached_property
     def ks(self) -> list[int]:
@@ -137,16 +183,21 @@ class Overview:
 
     @cached_property
     def featured(self) -> dict[str, Variant]:
-        """For each label, the values of its swept options that failed least, then cost least."""
+        """For each label, the values of its swept options that `on_featured` describes."""
+        measure = "cost" if self.one_reference else self.headline
 
         def merit(summary: Summary) -> tuple[float, float]:
-            cost = summary.means["cost"]
-            return summary.failed / summary.trials, cost.value if cost else inf
+            return summary.failed / summary.trials, _shortcoming(summary, measure)
 
         by_label: dict[str, list[Summary]] = {}
         for summary in self.pooled(by_k=False):
             by_label.setdefault(summary.variant.label, []).append(summary)
         return {label: min(each, key=merit).variant for label, each in by_label.items()}
+
+    @property
+    def on_featured(self) -> str:
+        best = "cost least" if self.one_reference or not self.scores else "scored best"
+        return f"A swept option is at the value that failed least, then {best}."
 
     def is_featured(self, variant: Variant) -> bool:
         return self.featured[variant.label] is variant
@@ -186,3 +237,9 @@ class Overview:
                     finished
                 )
         return list(scenes.values())
+
+
+def _shortcoming(summary: Summary, measure: str) -> float:
+    """Less is better."""
+    mean = summary.means[measure]
+    return -direction(measure) * mean.value if mean else inf

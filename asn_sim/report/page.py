@@ -4,7 +4,7 @@ from asn_sim.report import troubles
 from asn_sim.report.figures.gallery import SECTIONS
 from asn_sim.report.figures.style import Chart
 from asn_sim.report.listening import Clip, clips, scenes_with_audio
-from asn_sim.report.markup import fill, summary_of
+from asn_sim.report.markup import fill, ranking_of, summary_of
 from asn_sim.report.overview import Overview
 from asn_sim.version import __version__
 
@@ -17,6 +17,7 @@ def render(overview: Overview, charts: list[tuple[str, Chart]]) -> str:
     return fill(
         "page.html",
         **summary_of(overview),
+        ranking=ranking_of(overview),
         version=__version__,
         sections={
             section: drawn

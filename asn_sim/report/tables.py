@@ -12,6 +12,7 @@ from asn_sim.report.latex import latex_table
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import name
 from asn_sim.statistics.intervals import TOO_FEW, Estimate
+from asn_sim.statistics.outcomes import ENERGY, FLAWED
 from asn_sim.statistics.record import Record
 from asn_sim.statistics.summary import Comparison
 
@@ -58,7 +59,10 @@ def _write_csv(path: Path, columns: list[str], lines: Iterable[dict[str, Any]]) 
 
 
 def _summary_columns(overview: Overview) -> list[str]:
+    """Columns only ever join at the end, so a program that counts them keeps working."""
     record, measures = overview.record, overview.statistics.measures
+    later = [*record.metrics, *ENERGY]
+    measures = [measure for measure in measures if measure not in later]
 
     def estimates(*names: str) -> list[str]:
         return [name + ending for name in names for ending in ("", "_low", "_high", "_n")]
@@ -73,10 +77,18 @@ def _summary_columns(overview: Overview) -> list[str]:
         *estimates("excess_cost", "regret", "optimal_share"),
         "note",
         *(f"{measure}_left_out" for measure in measures),
+        *estimates(*later, *(f"{measure}_difference" for measure in later)),
+        *estimates(*_unpaired(record)),
+        *(f"{measure}_left_out" for measure in later),
     ]
 
 
+def _unpaired(record: Record) -> list[str]:
+    return [*(f"{metric}_unprocessed" for metric in record.metrics), *FLAWED]
+
+
 def _summary_lines(overview: Overview) -> Iterator[dict[str, Any]]:
+    averaged = [*overview.statistics.measures, "bytes", *_unpaired(overview.record)]
     for summary in overview.pooled(overview.outcomes.keys):
         variant, kept = summary.variant, summary.means["k"]
         line = {
@@ -85,7 +97,7 @@ def _summary_lines(overview: Overview) -> Iterator[dict[str, Any]]:
             "strategy": variant.label,
             "use": variant.use,
             "selection": overview.outcomes.rows[summary.members[0]][0].get("selection"),
-            "oracle": variant.oracle,
+            "oracle": any(row.get("oracle") for row in overview.rows(summary)),
             "keeps_all": variant.keeps_all,
             "k": summary.k or (kept and json.loads(f"{kept.value:g}")),
             "scenes": len(summary.members),
@@ -94,7 +106,7 @@ def _summary_lines(overview: Overview) -> Iterator[dict[str, Any]]:
             **{f"{key}_left_out": count for key, count in summary.left_out.items()},
         }
         estimates = {
-            **{key: summary.means[key] for key in [*overview.statistics.measures, "bytes"]},
+            **{key: summary.means[key] for key in averaged},
             "excess_cost": summary.excess_cost,
             "regret": summary.regret,
             "optimal_share": summary.optimal_share,

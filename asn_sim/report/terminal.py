@@ -10,8 +10,8 @@ from rich.table import Table
 from rich.text import Text
 
 from asn_sim.report.finding import finding, state
-from asn_sim.report.overview import Overview
-from asn_sim.report.wording import chosen, k_text, name, number, title, values_text
+from asn_sim.report.overview import UNPROCESSED, Overview
+from asn_sim.report.wording import MISSING, chosen, k_text, name, number, title, values_text
 from asn_sim.statistics.intervals import Estimate
 from asn_sim.statistics.outcomes import TRAFFIC
 from asn_sim.statistics.record import Record
@@ -28,12 +28,16 @@ def summary_table(record: Record) -> RenderableType:
     # Nothing here needs the trials' details, and a large study has many to read.
     overview = Overview(replace(record, trial_details=lambda row: None))
     summaries, remark = overview.fitting(MOST_LINES)
-    legend = "Gains are over the unprocessed reference; traffic is a share of streaming everything."
+    if len(overview.ranking) == len(summaries):
+        summaries = overview.ranking
+    legend = "Traffic is a share of streaming everything."
     if overview.left_out(summaries) or any(s.without(s.regret) for s in summaries):
         legend += " (-1) marks a mean without one trial, which failed or has no value."
+    summaries = overview.with_unprocessed(summaries)
     return SummaryTable(
         sections=[values_text(summary.values) for summary in summaries],
         columns=_columns(overview, summaries),
+        scores=list(map(_heading, overview.scores)),
         remark=f"{legend} {remark}".strip() if summaries else "",
         trouble=state(overview),
         finding=finding(overview),
@@ -51,14 +55,24 @@ def _columns(overview: Overview, summaries: list[Summary]) -> dict[str, list[str
         "k": [k_text(overview.rows(summary)) for summary in summaries],
         CHOSEN: [chosen(overview.rows(summary)) for summary in summaries],
     }
-    for measure in [*(overview.gains or ["cost"]), TRAFFIC]:
-        heading = title(measure).replace(" ", "\n", 1).replace(" (dB)", " dB")
+    for measure in [*(overview.scores or ["cost"]), TRAFFIC, *filter(overview.has, ["joules"])]:
+        heading = _heading(measure)
         columns[heading] = [text(measure, s.means[measure], s.left_out[measure]) for s in summaries]
     if any(summary.regret for summary in summaries):
         columns[REGRET] = [text("regret", s.regret, s.without(s.regret)) for s in summaries]
     if any(summary.failed for summary in summaries):
         columns[FAILED] = [f"{s.failed}/{s.trials}" if s.failed else "" for s in summaries]
-    return columns
+    return {
+        heading: [
+            "" if cell == MISSING and s.variant is UNPROCESSED else cell
+            for cell, s in zip(cells, summaries, strict=True)
+        ]
+        for heading, cells in columns.items()
+    }
+
+
+def _heading(measure: str) -> str:
+    return title(measure).replace(" ", "\n", 1).replace("(", "").replace(")", "")
 
 
 @dataclass(frozen=True)
@@ -67,6 +81,7 @@ class SummaryTable:
 
     sections: list[str]  # each line's swept values
     columns: dict[str, list[str]]
+    scores: list[str]  # the headings of the metrics, of which all but the first may be dropped
     remark: str
     trouble: str
     finding: str
@@ -109,8 +124,8 @@ class SummaryTable:
         narrow(CHOSEN, 12)
         narrow(STRATEGY, 18)
         drop(CHOSEN)
-        while excess() > 0 and len(gains := [key for key in widths if "gain" in key]) > 1:
-            drop(gains[-1])
+        for heading in reversed(self.scores[1:]):
+            drop(heading)
         return widths
 
     def _table(self, widths: dict[str, int], lines: list[int]) -> Table:

@@ -8,19 +8,39 @@ from typing import Any
 
 from asn_sim.methods.metrics.scores import METRICS
 from asn_sim.statistics.intervals import TOO_FEW, Estimate
-from asn_sim.statistics.outcomes import TRAFFIC, Variant, succeeded
+from asn_sim.statistics.outcomes import FLAWED, TRAFFIC, Variant, succeeded
 from asn_sim.trial.rows import Row
 
 MISSING = "n/a"
-SHARES = (TRAFFIC, "optimal_share")
-DECIMALS = {"cost": 4, "fwsegsnr_gain": 2, "cepstral_distance_gain": 2, "regret": 2}
+SHARES = (TRAFFIC, "optimal_share", *FLAWED)
+DECIMALS = {"cost": 4, "fwsegsnr": 2, "cepstral_distance": 2, "regret": 2, "joules": 1}
+TITLES = {
+    "cost": "WPE cost",
+    TRAFFIC: "traffic",
+    "joules": "energy",
+    "flawed_reference": "flawed reference",
+    "flawed_companions": "flawed companions",
+}
 
 
 def title(measure: str, unit: bool = True) -> str:
-    """Such as `fwSegSNR gain (dB)`."""
+    """Such as `fwSegSNR (dB)` or `PESQ gain`."""
+    words, symbol = TITLES.get(measure, measure), "mJ" * (measure == "joules")
     if metric := METRICS.get(measure.removesuffix("_gain")):
-        return f"{metric.title} gain" + (f" ({metric.unit})" if unit and metric.unit else "")
-    return {"cost": "WPE cost", TRAFFIC: "traffic"}.get(measure, measure)
+        words, symbol = metric.title + " gain" * measure.endswith("_gain"), metric.unit
+    return f"{words} ({symbol})" if unit and symbol else words
+
+
+def direction(measure: str) -> int:
+    """1 where more is better, and -1 where less is."""
+    if metric := METRICS.get(measure):
+        return -1 if metric.is_distance else 1
+    return -1 if measure in (*TITLES, "regret") else 1
+
+
+def scale(measure: str) -> int:
+    """The factor between a value and how it is shown."""
+    return 100 if measure in SHARES else 1000 if measure == "joules" else 1
 
 
 def number(measure: str, value: float | None, signed: bool = False, decimals: int = 0) -> str:
@@ -30,7 +50,8 @@ def number(measure: str, value: float | None, signed: bool = False, decimals: in
     sign = "+" if signed else ""
     if measure in SHARES:
         return f"{value:{sign}z.{max(decimals, 1 if 0 < abs(value) < 0.1 else 0)}%}"
-    return f"{value:{sign}z.{max(decimals, DECIMALS.get(measure, 3))}f}"
+    usual = DECIMALS.get(measure.removesuffix("_gain"), 3)
+    return f"{value * scale(measure):{sign}z.{max(decimals, usual)}f}"
 
 
 def interval_text(measure: str, estimate: Estimate) -> str:
@@ -38,7 +59,7 @@ def interval_text(measure: str, estimate: Estimate) -> str:
     if estimate.interval is None:
         return ""
     low, high = estimate.interval
-    half = (high - low) / 2 * (100 if measure in SHARES else 1)
+    half = (high - low) / 2 * scale(measure)
     decimals = next((places for places in range(12) if round(half, places)), 0)
     if estimate.margin is not None:
         return f"± {number(measure, estimate.margin, decimals=decimals)}"

@@ -1,6 +1,7 @@
 """Nodes and sources with their names and positions, from a list or a layout."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -17,19 +18,6 @@ from asn_sim.scenario.problems import Problems
 from asn_sim.seeds import stream
 
 MOST_DRAWS = 2000  # for one random point
-
-
-def room_of(settings: schema.RoomSection) -> Room:
-    corners, height = settings.corners or (), settings.height or 0.0
-    if settings.size is not None:
-        x, y, height = settings.size
-        corners = ((0.0, 0.0), (x, 0.0), (x, y), (0.0, y))
-    given = settings.materials
-    named = dict.fromkeys(("walls", "floor", "ceiling"), given) if isinstance(given, str) else given
-    materials = None
-    if named is not None:
-        materials = tuple(sorted((key.lower(), _material(each)) for key, each in named.items()))
-    return Room(corners, height, settings.t60, settings.absorption, materials)
 
 
 def count_points(entries: tuple[object, ...] | schema.Layout) -> int:
@@ -59,7 +47,8 @@ def place(
             placed.append(Placed(name, entry.position, key, problems.where(key), entry))
     elif entries.csv is not None:
         with problems.at((section, "csv")):
-            placed = _rows(Path(entries.csv), section, entries.names)
+            rows = _rows(Path(entries.csv), section, entries.names)
+            placed = [replace(row, entry=entries) for row in rows]
     else:
         numbered = [f"{stem}{index + 1}" for index in range(count_points(entries))]
         key = (section, next(form for form in schema.FORMS if getattr(entries, form)))
@@ -74,7 +63,7 @@ def place(
         try:
             for name, point in zip(names, _points(entries, room, streams), strict=True):
                 x, y, z = np.round(point, 9).tolist()
-                placed.append(Placed(name, (x, y, z), key, where))
+                placed.append(Placed(name, (x, y, z), key, where, entries))
         except InputError as error:
             problems.obstacle(key, str(error))
     first: dict[str, Placed] = {}
@@ -84,13 +73,6 @@ def place(
             key = (section, "names") if getattr(entries, "names", None) else each.key
             problems.error(key, f"two {section} have the name '{each.name}', {both}")
     return placed
-
-
-def _material(text: str) -> str | float:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 def _rows(file: Path, section: str, names: tuple[str, ...] | None) -> list[Placed]:

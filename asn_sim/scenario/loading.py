@@ -10,7 +10,7 @@ from typing import Any
 from asn_sim.errors import InputError, suggest
 from asn_sim.scenario.document import MOST_VALUES, Origin, Text, from_python, parse
 from asn_sim.scenario.examples import examples_folder
-from asn_sim.scenario.keys import assigned, canonical, looked_up
+from asn_sim.scenario.keys import assigned, canonical, entry_name, looked_up
 from asn_sim.scenario.problems import Problems
 from asn_sim.scenario.sweep import Axis, is_strategy_key, read_axes
 from asn_sim.scenario.text import read_text
@@ -19,6 +19,9 @@ Given = str | os.PathLike[str] | Mapping[str, Any]
 """A path, the name of a bundled scenario, or a scenario's keys."""
 
 Override = tuple[Text, Any]
+
+Entrants = Mapping[Path, Sequence[str]]
+"""Plugins from the command line, each with the names of its strategies."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,9 @@ class LoadedScenario:
         return Path(self.origin.name).stem
 
 
-def load_scenario(scenario: Given, overrides: Sequence[Override] = ()) -> LoadedScenario:
+def load_scenario(
+    scenario: Given, overrides: Sequence[Override] = (), entrants: Entrants | None = None
+) -> LoadedScenario:
     if isinstance(scenario, Mapping):
         origin = Origin("scenario", Path.cwd(), has_lines=False)
         data = from_python(scenario, origin, MOST_VALUES)
@@ -45,11 +50,12 @@ def load_scenario(scenario: Given, overrides: Sequence[Override] = ()) -> Loaded
         raise InputError(
             f"{origin.at(1)}: a scenario maps keys to values: room or rirs, nodes and sources"
         )
-    data = _with_strategy_list(data)
+    # Entered after each override too: one may set an entrant's option, and another the whole list.
+    data = _entered(_with_strategy_list(data), entrants or {})
     errors: list[str] = []
     for key, value in overrides:
         try:
-            data = _with_strategy_list(assigned(data, key, value))
+            data = _entered(_with_strategy_list(assigned(data, key, value)), entrants or {})
         except InputError as error:
             errors += error.problems
     problems = Problems(data, origin, errors)
@@ -86,6 +92,28 @@ def _with_strategy_list(data: dict[Any, Any]) -> dict[Any, Any]:
     """So that a dotted key finds a strategy however it was written, or if it is the default."""
     strategies = data.get("strategies", "group_sparsity")
     return data | {"strategies": strategies if isinstance(strategies, list) else [strategies]}
+
+
+def _entered(data: dict[Any, Any], entrants: Entrants) -> dict[Any, Any]:
+    """With these plugins, and an entry for each of their strategies that has none."""
+
+    def text(value: object) -> Text:
+        return Text.of(str(value), "--plugin", Path.cwd())
+
+    for path, names in entrants.items():
+        plugins, entries = data.get("plugins") or [], data["strategies"]
+        plugins = plugins if isinstance(plugins, list) else [plugins]
+        used = [each.get("use") if isinstance(each, dict) else each for each in entries]
+        labels = [entry_name(each) for each in entries]
+        new = [
+            {text("use"): text(name), text("label"): text(name + " (plugin)" * (name in labels))}
+            for name in names
+            if name not in used
+        ]
+        file = text(path.absolute())
+        data = data | {"plugins": plugins + [file] * (file not in plugins)}
+        data["strategies"] = entries + new
+    return data
 
 
 def _find(scenario: str) -> Path:

@@ -13,5 +13,11 @@ class Placed:
     position: Point | None
     key: Key  # where it was written
     place: str
-    entry: schema.NodeEntry | schema.SourceEntry | None = None  # None in a layout
+    entry: schema.NodeEntry | schema.SourceEntry | schema.Layout | None = None
     after_comment: bool = False  # a row of positions above it is commented out
+
+    def key_of(self, name: str) -> Key:
+        """Where one of its keys was written. A layout's stand beside its form."""
+        if not isinstance(self.entry, schema.Layout):
+            return *self.key, name
+        return self.key if name == "position" else (self.key[0], name)

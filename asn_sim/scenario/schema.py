@@ -1,11 +1,14 @@
 """A scenario's settings. Units are metres, seconds and hertz unless a key's name says otherwise."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
+from asn_sim.acoustics.directivity import Pattern
+from asn_sim.acoustics.flaws import DEFAULTS, FlawKind
 from asn_sim.dsp.alignment import DEFAULT_CROSSBANDS, Method
-from asn_sim.network.settings import Codec, Step
+from asn_sim.network.settings import Codec, Medium, Step
 from asn_sim.scenario.values import (
     BUNDLED,
     WHOLE,
@@ -20,8 +23,8 @@ from asn_sim.scenario.values import (
     Point,
     Positive,
     Section,
-    Size,
     choice,
+    of_length,
     one_or_more,
 )
 
@@ -55,17 +58,48 @@ def _bare(key: str, entry: Any) -> BeforeValidator:
     )
 
 
+def _none_is_empty(value: Any) -> Any:
+    return () if value is None else value
+
+
+def _facing(value: Any) -> Any:
+    if isinstance(value, str) and value.lower() == "random":
+        return "random"
+    with suppress(TypeError, ValueError):
+        if abs(float(value)) <= 360 and not isinstance(value, bool):
+            return float(value)
+    raise ValueError("should be degrees from -360 to 360, or random")
+
+
+class Between(Section):
+    between: Annotated[tuple[Length, Length], of_length(2, "[lowest, highest]")]
+    """Each repeat draws its own value, evenly from this range."""
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        if self.between[0] > self.between[1]:
+            raise ValueError("between is [lowest, highest]")
+        return self
+
+
+Drawn = Annotated[Between, Tag("<mapping>")]
+NUMBER_OR_DRAWN = _forms("a number or {between: [LOWEST, HIGHEST]}")
+Side = Annotated[Annotated[Length, Tag("<value>")] | Drawn, NUMBER_OR_DRAWN]
+T60 = Annotated[Annotated[float, Field(gt=0, le=100), Tag("<value>")] | Drawn, NUMBER_OR_DRAWN]
+Absorption = Annotated[Annotated[float, Field(gt=0, le=1), Tag("<value>")] | Drawn, NUMBER_OR_DRAWN]
+
+
 class RoomSection(Section):
     """`size`, or `corners` and `height`; and one of `t60`, `absorption` and `materials`."""
 
-    size: Size | None = None
+    size: Annotated[tuple[Side, Side, Side], of_length(3, "[x, y, z] in metres")] | None = None
     """A box with one corner at the origin."""
     corners: Annotated[tuple[Corner, ...], Field(min_length=3)] | None = None
     """A floor plan, corner by corner."""
-    height: Length | None = None
-    t60: Annotated[float, Field(gt=0, le=100)] | None = None
+    height: Side | None = None
+    t60: T60 | None = None
     """The reverberation time that the responses are calibrated to."""
-    absorption: Annotated[float, Field(gt=0, le=1)] | None = None
+    absorption: Absorption | None = None
     """The share of energy that every surface absorbs."""
     materials: (
         Annotated[
@@ -115,6 +149,13 @@ Burst = Annotated[float, Field(ge=1, le=1e6)]
 Bandwidth = Annotated[float, Field(ge=1e-3, le=1e12)]
 OpusRate = Annotated[float, Field(ge=6, le=256)]
 Retries = Annotated[int, Field(ge=0, le=1000), WHOLE]
+PatternChoice = Annotated[Pattern, choice(Pattern)]
+Facing = Annotated[float | Literal["random"], BeforeValidator(_facing)]
+Offsets = Annotated[
+    Annotated[tuple[Point, ...], Field(min_length=1), Tag("<list>")]
+    | Annotated[int, Field(ge=1, le=MOST_MICROPHONES), WHOLE, Tag("<value>")],
+    _forms("a list of offsets, or a count"),
+]
 
 
 class NodeEntry(Section):
@@ -122,15 +163,12 @@ class NodeEntry(Section):
 
     name: Name | None = None
     position: Point | None = None
-    microphones: (
-        Annotated[
-            Annotated[tuple[Point, ...], Field(min_length=1), Tag("<list>")]
-            | Annotated[int, Field(ge=1, le=MOST_MICROPHONES), WHOLE, Tag("<value>")],
-            _forms("a list of offsets, or a count"),
-        ]
-        | None
-    ) = None
+    microphones: Offsets | None = None
     """Offsets from `position`, or with measured responses a count. They are NAME.1, NAME.2, ..."""
+    pattern: PatternChoice = "omni"
+    """Its microphones' first-order directivity, in a simulated room."""
+    facing: Facing = 0
+    """Degrees anticlockwise from x, or random."""
     channel: Count | None = None
     """Its first channel in a file of many, counted from 1."""
     measurement: Count | None = None
@@ -152,6 +190,10 @@ class SourceEntry(Section):
 
     name: Name | None = None
     position: Point | None = None
+    pattern: PatternChoice = "omni"
+    """Its first-order directivity, in a simulated room."""
+    facing: Facing = 0
+    """Degrees anticlockwise from x, or random."""
     measurement: Count | None = None
     """Picks among a SOFA file's measurements, counted from 1."""
     emitter: Count | None = None
@@ -201,11 +243,62 @@ class Layout(Section):
     """A table with the columns name, x, y and z."""
     names: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     """The rows to take from `csv`, in this order; or names for another layout's points."""
+    pattern: PatternChoice = "omni"
+    """Each one's first-order directivity, in a simulated room."""
+    facing: Facing = 0
+    """Degrees anticlockwise from x, or random for each."""
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         self.require_one_of(*FORMS)
         return self
+
+
+class NodeLayout(Layout):
+    """Many nodes at once: exactly one of grid, line, circle, random and csv."""
+
+    microphones: Offsets | None = None
+    """Makes each node an array: offsets from its point, or with measured responses a count."""
+
+
+class FlawEntry(Section):
+    """Something wrong with some microphones. Each kind has its own settings."""
+
+    kind: Annotated[FlawKind, choice(FlawKind)]
+    microphones: Annotated[tuple[Name, ...], Field(min_length=1), one_or_more(str)] | None = None
+    count: Natural | None = None
+    """In place of `microphones`: so many (1) are drawn from those that have no flaw yet."""
+    snr_db: Decibels | None = None
+    """Of hiss (5) and hum (0), against that microphone's speech."""
+    share: Annotated[float, Field(ge=0, lt=1)] | None = None
+    """Of the samples, for clipping (0.5) and dropouts (0.1)."""
+    cutoff: Annotated[float, Field(ge=1, le=1e6)] | None = None
+    """Of muffled (800)."""
+    frequency: Annotated[float, Field(ge=1, le=1e6)] | None = None
+    """Of hum (50)."""
+
+    @model_validator(mode="after")
+    def _of_its_kind(self) -> Self:
+        if self.microphones is not None and self.count is not None:
+            raise ValueError("give microphones or count, not both")
+        for name in (each for settings in DEFAULTS.values() for each in settings):
+            if getattr(self, name) is not None and name not in DEFAULTS[self.kind]:
+                own = " and ".join(DEFAULTS[self.kind]) or "no settings"
+                raise ValueError(f"{self.kind} has no {name}; it takes {own}")
+        return self
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """Those of its kind, with their defaults."""
+        own = DEFAULTS[self.kind]
+        return {
+            name: float(self.model_dump(exclude_none=True).get(name, own[name])) for name in own
+        }
+
+    @property
+    def drawn(self) -> int:
+        """How many microphones it draws."""
+        return 0 if self.microphones else 1 if self.count is None else self.count
 
 
 class Speech(Section):
@@ -223,7 +316,7 @@ class Speech(Section):
 
 
 class StrategyEntry(Section):
-    """A strategy. Any further key is one of its options."""
+    """A strategy. Any further key is one of its options, or its own `reference`."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -235,6 +328,20 @@ class StrategyEntry(Section):
     @property
     def known_as(self) -> str:
         return self.label or self.use
+
+
+class RuleEntry(Section):
+    """A strategy that chooses the reference. Any further key is one of its options."""
+
+    model_config = ConfigDict(extra="allow")
+
+    use: Name
+
+
+Reference = Annotated[
+    Annotated[Name, Tag("<value>")] | Annotated[RuleEntry, Tag("<mapping>")],
+    _forms("a microphone's name or {use: STRATEGY}"),
+]
 
 
 class StftSection(Section):
@@ -263,6 +370,13 @@ class FailureEntry(Section):
     """The step from which the node is silent."""
 
 
+class RadioSection(Section):
+    """Nanojoules for each bit. The defaults are an nRF52840's at 1 Mbit/s."""
+
+    send_nj: Annotated[float, Field(ge=0, le=1e9)] = 19
+    receive_nj: Annotated[float, Field(ge=0, le=1e9)] = 19
+
+
 class NetworkSection(Section):
     codec: CodecChoice = "pcm16"
     opus_kbps: OpusRate | None = None
@@ -283,6 +397,10 @@ class NetworkSection(Section):
     synchronize: bool = True
     """Whether to estimate and undo drift and start offsets."""
     failures: tuple[FailureEntry, ...] = ()
+    medium: Annotated[Medium, choice(Medium)] = "separate"
+    """On a `shared` one the nodes take turns, so their times add up."""
+    radio: RadioSection | None = None
+    """With it, each trial has the energy that the nodes' radios spend."""
 
 
 class NoiseSource(SourceEntry):
@@ -339,7 +457,7 @@ class Scenario(Section):
             Field(min_length=1),
             Tag("<list>"),
         ]
-        | Annotated[Layout, Tag("<mapping>")],
+        | Annotated[NodeLayout, Tag("<mapping>")],
         _forms("a list of nodes or a layout"),
     ]
     sources: Annotated[
@@ -354,8 +472,8 @@ class Scenario(Section):
     seed: Annotated[int, Field(ge=0, lt=2**64), WHOLE] = 0
     sample_rate: Annotated[int, Field(ge=4000, le=192_000), WHOLE] = 16000
     speech: Speech = Field(default_factory=Speech)
-    reference: Name | None = None
-    """A microphone's name. By default the first one."""
+    reference: Reference | None = None
+    """A microphone's name, or {use: STRATEGY} to choose one. By default the first."""
     strategies: Annotated[
         tuple[Annotated[StrategyEntry, _bare("use", StrategyEntry)], ...],
         Field(min_length=1, default=("group_sparsity",)),
@@ -368,6 +486,9 @@ class Scenario(Section):
     wpe: Wpe = Field(default_factory=Wpe)
     network: NetworkSection = Field(default_factory=NetworkSection)
     noise: Noise = Field(default_factory=Noise)
+    flaws: Annotated[
+        tuple[Annotated[FlawEntry, _bare("kind", FlawEntry)], ...], BeforeValidator(_none_is_empty)
+    ] = ()
     metrics: Annotated[tuple[Annotated[Metric, choice(Metric)], ...], one_or_more(Metric)] = (
         "pesq",
         "estoi",

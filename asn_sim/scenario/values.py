@@ -92,7 +92,7 @@ def rebased(path: Path, folder: Path) -> str:
     return f"./{relative}" if relative == BUNDLED or relative.startswith("~") else relative
 
 
-def _length(count: int, meaning: str) -> BeforeValidator:
+def of_length(count: int, meaning: str) -> BeforeValidator:
     def check(value: Any) -> Any:
         if not isinstance(value, list | tuple) or len(value) != count:
             raise ValueError(f"should be {meaning}")
@@ -114,6 +114,5 @@ FilePath = Annotated[
     str, Field(min_length=1), BeforeValidator(_absolute), PlainSerializer(_as_path)
 ]
 Files = Annotated[tuple[FilePath, ...], Field(min_length=1), one_or_more(str)]
-Point = Annotated[tuple[Metres, Metres, Metres], _length(3, "[x, y, z] in metres")]
-Corner = Annotated[tuple[Metres, Metres], _length(2, "[x, y] in metres")]
-Size = Annotated[tuple[Length, Length, Length], _length(3, "[x, y, z] in metres")]
+Point = Annotated[tuple[Metres, Metres, Metres], of_length(3, "[x, y, z] in metres")]
+Corner = Annotated[tuple[Metres, Metres], of_length(2, "[x, y] in metres")]

@@ -12,6 +12,8 @@ from asn_sim.trial.rows import Row
 
 TRAFFIC = "traffic_share"  # bytes / bytes_all; a row's `bytes_share` is the share step's bytes
 STEPS = ("bytes_align", "bytes_share", "bytes_stream")
+ENERGY = ("joules", "joules_worst_node")
+FLAWED = ("flawed_reference", "flawed_companions")  # shares of those that were selected
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +65,14 @@ def collect(record: Record) -> Outcomes:
     keys = [key for key in record.swept if not key.startswith("strategies.")]
     labels = {row["strategy"] for row in record.trials}
     own_keys = {label: _own_keys(label, labels, record.swept) for label in labels}
-    variants: dict[Hashable, Variant] = {}
+    alike: dict[Hashable, list[Row]] = {}
+    for row in record.trials:
+        alike.setdefault(_identity(row, own_keys), []).append(row)
+    variants = {identity: _variant(own, own_keys, record) for identity, own in alike.items()}
     conditions: dict[Hashable, tuple[int, dict[str, Any]]] = {}
     rows: dict[Place, list[Row]] = {}
-    described = _descriptions(record.trials, own_keys)
     for row in record.trials:
-        identity = _identity(row, own_keys)
-        if (variant := variants.get(identity)) is None:
-            variant = variants[identity] = _variant(described[identity], own_keys, record)
+        variant = variants[_identity(row, own_keys)]
         values = {key: row.get(key) for key in keys}
         condition, _ = conditions.setdefault(hashable(values), (len(conditions), values))
         k = None if variant.keeps_all else row.get("k")
@@ -83,11 +85,13 @@ def collect(record: Record) -> Outcomes:
     }
     clusters = numbered(r if record.random_layout else (p.source, r) for p, r in repeats.items())
     draws = list(rows.values())
-    names = ["cost", *(f"{metric}_gain" for metric in record.metrics), "bytes", *STEPS, "k"]
+    scores = [m + ending for m in record.metrics for ending in ("", "_gain", "_unprocessed")]
+    names = ["cost", *scores, "bytes", *STEPS, *ENERGY, "k"]
     flat = [row for group in draws for row in group]
     columns = {name: _column(flat, name) for name in names}
     everything = _column(flat, "bytes_all")
     columns[TRAFFIC] = columns["bytes"] / np.where(everything > 0, everything, np.nan)
+    columns |= zip(FLAWED, np.reshape([_flawed(row) for row in flat], (-1, 2)).T, strict=True)
     trials = np.array([len(group) for group in draws], int)
     owner = np.repeat(np.arange(len(draws)), trials)
     return Outcomes(
@@ -139,6 +143,19 @@ def _column(rows: Sequence[Row], name: str) -> Real:
     return np.array([row.get(name) if succeeded(row) else None for row in rows], float)
 
 
+def _flawed(row: Row) -> tuple[float, float]:
+    """Whether the reference is flawed, and what share of the others. NaN where nothing is."""
+    if not (succeeded(row) and row.get("flawed") and row.get("selected")):
+        return np.nan, np.nan
+    reference, *others = (name in row["flawed"] for name in row["selected"])
+    return reference, sum(others) / len(others) if others else np.nan
+
+
+def references(rows: Iterable[Row]) -> set[str]:
+    """Those that the finished trials ended with."""
+    return {row["selected"][0] for row in rows if succeeded(row) and row.get("selected")}
+
+
 def _own_keys(label: str, labels: set[str], swept: list[str]) -> list[str]:
     """The swept options of one label. A label may hold dots, so the longest that fits wins."""
 
@@ -153,24 +170,17 @@ def _identity(row: Row, own_keys: dict[str, list[str]]) -> Hashable:
     return row["strategy"], *(hashable(row.get(key)) for key in own_keys[row["strategy"]])
 
 
-def _descriptions(rows: list[Row], own_keys: dict[str, list[str]]) -> dict[Hashable, Row]:
-    """The first row of each variant that did not fail, or else any: a failed one may lack keys."""
-    described: dict[Hashable, Row] = {}
-    for row in rows:
-        identity = _identity(row, own_keys)
-        if not succeeded(described.setdefault(identity, row)):
-            described[identity] = row
-    return described
-
-
-def _variant(row: Row, own_keys: dict[str, list[str]], record: Record) -> Variant:
+def _variant(rows: list[Row], own_keys: dict[str, list[str]], record: Record) -> Variant:
+    """A swept `reference` can make it an oracle, or the user's own, in some of its rows only."""
+    row = next(filter(succeeded, rows), rows[-1])  # a failed one may lack keys
+    rules = {each["reference_rule"]["use"] for each in rows if each.get("reference_rule")}
     return Variant(
         label=row["strategy"],
         swept={key: row.get(key) for key in own_keys[row["strategy"]]},
         use=row.get("use"),
         selection=row.get("selection"),
-        oracle=bool(row.get("oracle")),
+        oracle=any(each.get("oracle") for each in rows),
         keeps_all=bool(row.get("keeps_all")),
         role=record.roles.get(row["strategy"]),
-        own=row.get("use") in record.plugins,
+        own=not {row.get("use"), *rules}.isdisjoint(record.plugins),
     )

@@ -9,6 +9,8 @@ import numpy as np
 from asn_sim.dsp.arrays import Indices, Mask
 from asn_sim.statistics.intervals import Estimate, differences, means, shares, shortfalls
 from asn_sim.statistics.outcomes import (
+    ENERGY,
+    FLAWED,
     TRAFFIC,
     Outcomes,
     Place,
@@ -47,7 +49,7 @@ class Summary:
     members: list[int]  # indices of its outcomes
     trials: int
     failed: int
-    means: dict[str, Estimate | None]  # cost, NAME_gain, traffic_share, bytes, bytes_STEP and k
+    means: dict[str, Estimate | None]  # of each of `Outcomes.columns`
     left_out: dict[str, int]  # of each mean: the trials that failed, or have no value
     comparisons: list[Comparison]  # one, or one for each value of a baseline's swept option
     excess_cost: Estimate | None  # above exhaustive search's
@@ -73,7 +75,9 @@ class Statistics:
     def __init__(self, record: Record) -> None:
         self.outcomes: Outcomes = collect(record)
         self.shortfall: Shortfall = shortfall(self.outcomes, record.trial_details)
-        self.measures = ["cost", *(f"{metric}_gain" for metric in record.metrics), TRAFFIC]
+        gains = [f"{metric}_gain" for metric in record.metrics]
+        self.measures = ["cost", *gains, TRAFFIC, *record.metrics, *ENERGY]  # these are paired
+        self._scores = tuple(record.metrics)
         self.baselines = [each for each in self.outcomes.variants if each.label == record.baseline]
         self._places = list(self.outcomes.places)
         self._partners: dict[Variant, Indices] = {}
@@ -95,7 +99,9 @@ class Statistics:
 
         clusters, ones = outcomes.clusters, np.ones(len(groups))
         averages = {
-            name: means(column, groups, clusters, -np.inf if name.endswith("_gain") else 0)
+            name: shares(column, groups, clusters)
+            if name in FLAWED
+            else means(column, groups, clusters, -np.inf if name.startswith(self._scores) else 0)
             for name, column in outcomes.columns.items()
         }
         left_out = {name: _totals(counts, groups) for name, counts in outcomes.lacking.items()}

@@ -12,7 +12,12 @@ from asn_sim.errors import InputError
 from asn_sim.statistics.record import Record
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
-from asn_sim.store.migrations import upgraded_labels, upgraded_manifest, upgraded_study
+from asn_sim.store.migrations import (
+    upgraded_labels,
+    upgraded_manifest,
+    upgraded_row,
+    upgraded_study,
+)
 from asn_sim.trial.rows import Row, SceneDetails, Traffic, TrialDetails, joined_row
 
 _NEEDED = ("trial", "t60_measured", "k", "status", "wpe_seconds")
@@ -68,7 +73,9 @@ def read_record(folder: Folder) -> Record:
     # A row replaces its labels, so that a large study is not held twice.
     for row in stored_rows(folder, notes):
         for index in places.get(row["trial"], ()):
-            planned[index] = _compact(joined_row(_labels(planned[index]), row, metrics))
+            planned[index] = _compact(
+                joined_row(_labels(planned[index]), upgraded_row(row, metrics), metrics)
+            )
 
     if mixed := differing_versions(folder, (row.get("environment") for row in planned)):
         notes.append(f"these trials ran with different versions: {mixed}; see manifest.json")

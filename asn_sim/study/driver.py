@@ -55,9 +55,11 @@ def run_study(
     overrides: Sequence[Override],
     placement: Placement,
     watcher: Watcher,
+    plugins: Sequence[Path] = (),
 ) -> Record:
     # A cluster's workers may have more memory than this machine.
-    plan = make_plan(scenario, overrides, math.inf if placement.address else available_memory())
+    memory = math.inf if placement.address else available_memory()
+    plan = make_plan(scenario, overrides, memory, plugins)
     name = _backend_for(plan, placement)
     folder = Folder(Path("results", plan.source.name) if out is None else out.expanduser())
     with folder.claimed(may_be_new=True):
@@ -133,7 +135,7 @@ def _run_jobs(
 
 def _changed_versions(plan: Plan, folder: Folder, done: dict[str, str | None]) -> str:
     trials = [trial for scene in plan.scenes.values() for trial in scene.trials.values()]
-    libraries = {name for trial in trials for name in trial.entry.code.libraries}
+    libraries = {name for trial in trials for name in trial.libraries}
     return differing_versions(folder, (done.get(t.digest) for t in trials), versions(libraries))
 
 

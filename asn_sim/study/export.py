@@ -68,9 +68,7 @@ def _labels(plan: Plan, scene: PlannedScene) -> dict[str, Any]:
     settings, (values, varying) = scene.settings, scene.swept()
     return {
         "id": settings.digest,
-        "source": settings.talker.name,
-        "repeat": settings.repeat,
-        "speech_files": plan.labels_of(settings)["speech_files"],
+        **{key: value for key, value in plan.labels_of(settings).items() if key != "scene"},
         "swept": {key: value for key, value in values.items() if key not in varying},
         "sample_rate": settings.sample_rate,
         "samples": settings.samples,

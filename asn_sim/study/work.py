@@ -43,7 +43,8 @@ class SceneWork:
     def _events(self, connect: Connect) -> Iterator[Rendered | Ready | Finished]:
         scene = render(self.settings, self.emissions)
         scorer = Scorer(scene, self.metrics, self.scored)
-        audio = (scene.clean(0), scene.recordings[0]) if self.keeps_audio else None
+        first = scene.first_sounding
+        audio = (scene.clean(first), scene.recordings[first]) if self.keeps_audio else None
         yield Rendered(scene.responses.t60, audio)
         for processing, trials in groupby(self.trials, lambda trial: trial.processing):
             lead = connect(deploy(scene, processing), scene.recordings)

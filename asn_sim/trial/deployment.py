@@ -9,7 +9,7 @@ from asn_sim.network.view import NetworkView
 from asn_sim.plugins.code import Code
 from asn_sim.plugins.interface import Network
 from asn_sim.trial.selection import TrialFailed
-from asn_sim.trial.steps import align
+from asn_sim.trial.steps import check_enough
 
 
 def deploy(scene: RenderedScene, processing: Processing) -> Deployment:
@@ -33,10 +33,15 @@ def network_by_hand(center: FusionCenter, most_subsets: int) -> Network:
     exchange = Exchange(center)
 
     def aligned() -> None:
-        try:
-            align(exchange, None)
-        except TrialFailed as error:
-            raise RunError(str(error)) from None
+        while True:
+            try:
+                check_enough(exchange, None)
+                exchange.refer_to(exchange.reference)
+                return exchange.align()
+            except NodesLost as lost:
+                exchange.drop(lost)
+            except TrialFailed as error:
+                raise RunError(str(error)) from None
 
     def recover(lost: NodesLost) -> RunError:
         known = len(exchange.warnings)

@@ -17,7 +17,7 @@ def measured(
 ) -> tuple[Row, TrialDetails]:
     """`subset` is (row, k), by rank, with one row or one for each bin."""
     names, rate = exchange.deployment.microphones, exchange.deployment.sample_rate
-    traffic = [Traffic(*item, size) for item, size in exchange.traffic.items()]
+    traffic = [Traffic(*item, size) for item, size in exchange.bill.traffic.items()]
     losses = [
         f"{names[index]} lost {signal.lost_share:.0%} of its audio"
         for index, signal in signals.items()
@@ -29,9 +29,12 @@ def measured(
         "warnings": [*warnings_at(subset.shape[1], exchange.warnings), *losses, *output.warnings],
         "selected": [names[index] for index in _most_used_first(subset)],
         "cost": float(output.costs.mean()),
-        "bytes": exchange.traffic.total(),
+        "bytes": exchange.bill.traffic.total(),
         **{f"bytes_{step}": sum(t.bytes for t in traffic if t.step == step) for step in STEPS},
     }
+    if radio := exchange.deployment.processing.radio:
+        spent = exchange.bill.joules(radio).values()
+        row |= {"joules": sum(spent), "joules_worst_node": max(spent)}
     choices = np.broadcast_to(subset, (len(output.costs), subset.shape[1]))
     return row, TrialDetails(
         costs=[float(f"{cost:.7g}") for cost in output.costs],

@@ -15,6 +15,11 @@ class PlannedTrial:
     workload: tuple[float, float] = (0, 0)  # as the strategy declares it, for estimates
 
     @property
+    def libraries(self) -> list[str]:
+        """The other packages that its strategy and its rule import."""
+        return [name for each in self.entry.strategies for name in each.code.libraries]
+
+    @property
     def is_heard(self) -> bool:
         """Whether its output is stored where its scene's audio is. Of draws, the first will do."""
         return not self.entry.draw

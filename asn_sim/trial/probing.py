@@ -4,20 +4,24 @@ import inspect
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.signal import fftconvolve
 
+from asn_sim.acoustics.responses import Responses
+from asn_sim.acoustics.scene import RenderedScene, render
+from asn_sim.acoustics.setting import Emission, Emitter, Microphone, SceneSettings
 from asn_sim.acoustics.speech import bundled_speech, join_speech
 from asn_sim.dsp.alignment import Alignment
 from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.network.fusion_center import FusionCenter
-from asn_sim.network.settings import Deployment, Link, Processing
+from asn_sim.network.settings import Link, Processing
 from asn_sim.plugins.code import Code
 from asn_sim.plugins.entry import Entry
-from asn_sim.plugins.interface import Strategy, Truth
+from asn_sim.plugins.interface import Strategy
 from asn_sim.seeds import stream
+from asn_sim.trial.deployment import deploy
 from asn_sim.trial.planned import PlannedTrial
 from asn_sim.trial.rows import Finished
+from asn_sim.trial.scoring import Scorer
 from asn_sim.trial.steps import Leader
 
 NAMES = ("a", "b", "c", "d", "e")
@@ -25,6 +29,8 @@ POSITIONS = ((1.0, 1.0, 1.5), (4.0, 1.0, 1.5), (2.5, 2.5, 1.5), (1.0, 4.0, 1.5),
 SOURCE = (2.0, 3.0, 1.5)
 SAMPLE_RATE, SAMPLES = 16000, 48000
 SILENT = 2
+SETTINGS = WpeSettings(taps=5, iterations=2)
+METRICS = ("fwsegsnr",)
 MOST_SECONDS = 60.0
 
 
@@ -34,7 +40,10 @@ def probe(strategy: Strategy, code: Code) -> Iterator[tuple[str, str | None]]:
     if required := [each.name for each in options if each.default is inspect.Parameter.empty]:
         yield "runs with its defaults", f"give {', '.join(required)} a default to test it"
         return
-    (recordings, truth), deployment = _scene(), _deployment()
+    scene = _scene()
+    processing = Processing(Alignment(), SETTINGS, tuple((name, Link()) for name in NAMES))
+    deployment, scorer = deploy(scene, processing), Scorer(scene, METRICS, METRICS)
+    recordings = scene.recordings
     muted = recordings * (np.arange(len(NAMES)) != SILENT)[:, None]
 
     def attempt(k: int, per_frequency: bool = False, audio: Real = recordings) -> Finished:
@@ -51,7 +60,7 @@ def probe(strategy: Strategy, code: Code) -> Iterator[tuple[str, str | None]]:
             20_000,
         )
         trial = PlannedTrial("", deployment.processing, entry, None if entry.keeps_all else k)
-        return Leader(FusionCenter.with_nodes(deployment, audio)).lead(trial, {0: truth})
+        return Leader(FusionCenter.with_nodes(deployment, audio)).lead(trial, scorer)
 
     results = [attempt(3), attempt(3, per_frequency=True)]
     # A strategy that always ranks by frequency is only ever run that way.
@@ -77,7 +86,7 @@ def _fault(result: Finished, strict: bool = False) -> str | None:
     return result.measured.get("error") or next(doubts, None)
 
 
-def _scene() -> tuple[Real, Truth]:
+def _scene() -> RenderedScene:
     """Synthetic speech through a direct path and a tail of decaying noise."""
     speech = join_speech(bundled_speech(), 0, SAMPLES, SAMPLE_RATE)
     distances = np.linalg.norm(np.array(POSITIONS) - SOURCE, axis=1)
@@ -89,16 +98,8 @@ def _scene() -> tuple[Real, Truth]:
         direct[index, arrival] = 1 / distance
         noise = stream(0, "probe", index).standard_normal(len(tail))
         full[index, arrival + 40 : arrival + 40 + len(tail)] = tail * noise
-    recordings = fftconvolve(speech[None], direct + full, axes=1)[:, :SAMPLES]
-    gain = 0.5 / np.abs(recordings).max()
-    clean = fftconvolve(speech, direct[0])[:SAMPLES] * gain
-    truth = Truth(np.array(SOURCE), (distances - distances[0]) / 343, clean)
-    return (recordings * gain).astype(np.float32), truth
-
-
-def _deployment() -> Deployment:
-    links = tuple((name, Link()) for name in NAMES)
-    processing = Processing(Alignment(), WpeSettings(taps=5, iterations=2), links)
-    return Deployment(
-        NAMES, NAMES, POSITIONS, SAMPLE_RATE, SAMPLES, 0.05, 0, 0, "probe", processing
-    )
+    microphones = tuple(map(Microphone, NAMES, NAMES, POSITIONS))
+    talker = Emitter("probe", SOURCE, (), None)
+    settings = SceneSettings(0, 0, SAMPLE_RATE, SAMPLES, None, microphones, talker)
+    responses = Responses(direct + full, direct, distances / 343, None)
+    return render(settings, [Emission(speech, responses)])

@@ -1,4 +1,4 @@
-"""Rankings as (row, rank): one row or one for each bin, with the reference first in each."""
+"""Rankings as (row, rank): one row, or one for each bin."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ class BadRanking(ValueError):
 
 
 def checked_ranking(returned: Any, microphones: int, bins: int, per_frequency: bool) -> Indices:
-    """The ranking in what a strategy returned."""
+    """The ranking in what a strategy returned, with the reference still where it was ranked."""
     try:
         ranking = np.array(returned)
     except (ValueError, TypeError):
@@ -35,9 +35,13 @@ def checked_ranking(returned: Any, microphones: int, bins: int, per_frequency: b
     ordered = np.sort(ranking, axis=1)
     if (repeated := ordered[:, 1:][np.diff(ordered, axis=1) == 0]).size:
         raise BadRanking(f"the repeated index {repeated[0]}")
-    others = [row[row != 0] for row in ranking]
+    return ranking
+
+
+def with_reference_first(ranking: Indices, reference: int) -> Indices:
+    others = [row[row != reference] for row in ranking]
     length = min(map(len, others))
-    return np.array([[0, *row[:length]] for row in others], np.intp)
+    return np.array([[reference, *row[:length]] for row in others], np.intp)
 
 
 def thinned(ranking: Indices, alive: list[int]) -> Indices:

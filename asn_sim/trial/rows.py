@@ -37,7 +37,7 @@ class Traffic:
     step: str  # align, share or stream
     node: str | None  # None for a broadcast of the fusion center
     direction: str  # up, down or broadcast
-    content: str  # control, excerpt, statistic, sketch or audio
+    content: str  # control, excerpt, statistic, announcement, sketch or audio
     bytes: int
 
 
@@ -88,6 +88,8 @@ def result_keys(metrics: Sequence[str]) -> list[str]:
         *("bytes", "bytes_all", *(f"bytes_{step}" for step in STEPS)),
         *("link_seconds_to_selection", "link_seconds_to_output", "select_seconds", "wpe_seconds"),
         "environment",
+        *(f"{metric}_unprocessed" for metric in metrics),
+        *("joules", "joules_worst_node"),
     ]
 
 

@@ -16,9 +16,6 @@ from asn_sim.plugins.time_limit import Overrun, overrun_cause, time_limit
 from asn_sim.seeds import stream
 from asn_sim.trial.ranking import BadRanking, checked_ranking
 
-Truths = dict[int, Truth]
-"""For each microphone that may become the reference. Only an oracle's trial carries any."""
-
 # These come from what a process imports or collects meanwhile, so they differ between backends.
 _UNRELATED = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
 
@@ -28,7 +25,7 @@ class TrialFailed(Exception):
 
 
 def call_strategy(
-    entry: Entry, k: int | None, exchange: Exchange, truths: Truths
+    entry: Entry, k: int | None, exchange: Exchange, truth: Truth | None, as_rule: bool = False
 ) -> tuple[Indices, float]:
     """Its ranking of the live microphones, as indices into the deployment, and its seconds."""
     code, alive, watch = entry.code, np.array(exchange.alive), exchange.center.watch
@@ -41,13 +38,18 @@ def call_strategy(
             warnings.simplefilter("ignore")  # those of its imports come only once in a process
             strategy = code.load()
             warnings.simplefilter("always")
-            arguments = _needs(entry, k, exchange, truths) | typed_options(strategy, entry.options)
+            needs = _needs(entry, exchange, as_rule) | {"k": k, "truth": truth}
+            arguments = {name: needs[name] for name in entry.needs}
+            arguments |= typed_options(strategy, entry.options)
             started = watch.read()
             with watch.counting(True):
                 returned = strategy(**arguments)
             seconds = watch.read() - started
         bins = exchange.deployment.stft.bins
-        ranking = checked_ranking(returned, len(alive), bins, entry.per_frequency)
+        ranking = checked_ranking(returned, len(alive), bins, entry.per_frequency or as_rule)
+        if as_rule and (len(ranking) > 1 or not ranking.size):
+            wrong = "a row for each bin" if ranking.size else "no microphone"
+            raise BadRanking(f"{wrong}, and one is needed as the reference of all bins")
     except Overrun as error:
         cause = overrun_cause(entry.most_seconds)
         raise TrialFailed(describe_fault(error, code.files, cause)) from None
@@ -57,23 +59,17 @@ def call_strategy(
         raise TrialFailed(f"{error} (in a statistic, on a node)") from None
     except (Exception, SystemExit) as error:
         raise TrialFailed(describe_fault(error, code.files)) from None
-    exchange.warnings += [str(each.message) for each in caught if each.category not in _UNRELATED]
-    exchange.warnings += doubts
+    said = [str(each.message) for each in caught if each.category not in _UNRELATED]
+    exchange.warnings += [*said, *doubts]
     return alive[ranking], seconds
 
 
-def _needs(entry: Entry, k: int | None, exchange: Exchange, truths: Truths) -> dict[str, Any]:
-    """The arguments that the strategy names before its `*`."""
-    scene = exchange.deployment
-    network: Network = NetworkView(exchange, entry.code, entry.most_subsets)
-    offered: dict[str, Any] = {
+def _needs(entry: Entry, exchange: Exchange, as_rule: bool) -> dict[str, Any]:
+    """Arguments that a strategy may name before its `*`."""
+    scene, purpose = exchange.deployment, "reference" if as_rule else "strategy"
+    network: Network = NetworkView(exchange, entry.code, entry.most_subsets, aligned=not as_rule)
+    return {
         "network": network,
-        "k": k,
         "per_frequency": entry.per_frequency,
-        "rng": stream(scene.seed, "strategy", scene.repeat, scene.source, entry.draw or 0),
+        "rng": stream(scene.seed, purpose, scene.repeat, scene.source, entry.draw or 0),
     }
-    if entry.oracle:  # a copy, which it may change
-        truth = truths[exchange.reference]
-        position = None if truth.source_position is None else truth.source_position.copy()
-        offered["truth"] = Truth(position, truth.delays[exchange.alive], truth.clean.copy())
-    return {name: offered[name] for name in entry.needs}

@@ -1,12 +1,13 @@
-"""One trial from top to bottom: align, share, select, stream and score.
+"""One trial from top to bottom: choose the reference, align, share, select, stream and score.
 
 `run_trial` runs where the scene and its truth are. `Leader` runs at the fusion center, which on
 the backend `actors` is another process, and learns only what crosses the links.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -19,22 +20,25 @@ from asn_sim.network.signals import Signal
 from asn_sim.plugins.entry import Entry
 from asn_sim.seeds import digest
 from asn_sim.trial.measures import measured
+from asn_sim.trial.oracle import truth_for
 from asn_sim.trial.planned import PlannedTrial
-from asn_sim.trial.ranking import thinned, with_silent_last
+from asn_sim.trial.ranking import thinned, with_reference_first, with_silent_last
 from asn_sim.trial.rows import Finished, failed
-from asn_sim.trial.selection import TrialFailed, Truths, call_strategy
+from asn_sim.trial.selection import TrialFailed, call_strategy
 
 if TYPE_CHECKING:
     from asn_sim.trial.scoring import Scorer
 
-Lead = Callable[[PlannedTrial, Truths], Finished]
-"""`Leader.lead`, wherever a backend keeps the fusion center."""
+Result = TypeVar("Result")
+
+Lead = Callable[[PlannedTrial, "Scorer | None"], Finished]
+"""`Leader.lead`, wherever a backend keeps the fusion center. Only an oracle brings the scorer."""
 
 
 def run_trial(trial: PlannedTrial, lead: Lead, scorer: "Scorer") -> Finished:
     """Have the network make its output, and then do step 5: score that against the truth."""
-    truths = scorer.truths(trial.processing) if trial.entry.oracle else {}
-    finished, used = scorer.scored(lead(trial, truths)), versions(trial.entry.code.libraries)
+    finished = scorer.scored(lead(trial, scorer if trial.entry.oracle else None))
+    used = versions(trial.libraries)
     return replace(
         finished, measured=finished.measured | {"environment": digest(used), "versions": used}
     )
@@ -44,15 +48,17 @@ def run_trial(trial: PlannedTrial, lead: Lead, scorer: "Scorer") -> Finished:
 class Progress:
     """How far a trial has come. A lost node sets it back as far as it must."""
 
+    trial: PlannedTrial
     exchange: Exchange
+    scorer: "Scorer | None"
+    references: list[int] = field(default_factory=list)  # as the rule ranked them
     ranking: Indices | None = None  # (row, rank): one row, or one for each bin; the reference first
-    fault: str | None = None  # in place of the ranking
     thinned: bool = False  # the ranking has lost microphones since the strategy made it
     select_seconds: float = 0.0
     link_seconds_to_selection: float = 0.0
 
-    def copy(self) -> "Progress":
-        return replace(self, exchange=self.exchange.copy())
+    def copy(self, trial: PlannedTrial) -> "Progress":
+        return replace(self, trial=trial, exchange=self.exchange.copy())
 
 
 class Leader:
@@ -60,71 +66,124 @@ class Leader:
 
     def __init__(self, center: FusionCenter) -> None:
         self._center = center
-        self._ranked: tuple[Entry, Progress] | None = None  # a ranking without k serves every k
+        self._last: tuple[Progress, str | None] | None = None  # up to its ranking, or its fault
 
-    def lead(self, trial: PlannedTrial, truths: Truths) -> Finished:
-        progress = Progress(Exchange(self._center))
-        if self._ranked is not None and self._ranked[0] == trial.entry:
-            progress = self._ranked[1].copy()
-        while True:
+    def lead(self, trial: PlannedTrial, scorer: "Scorer | None") -> Finished:
+        if self._last is None or not _serves(self._last[0].trial, trial):
+            progress, fault = Progress(trial, Exchange(self._center), scorer), None
             try:
-                align(progress.exchange, trial.k)
-                self._share(progress, trial, truths)
-                subset = _select(progress, trial)
-                signals = _stream(progress.exchange, subset)
-                return _dereverberate(progress, trial, subset, signals)
-            except NodesLost as lost:
-                _go_on_without(progress, lost)
+                _despite_losses(progress, _rank)
             except TrialFailed as error:
-                return failed(trial, str(error), progress.exchange.warnings)
+                fault = str(error)
+            self._last = progress, fault
+        progress, fault = self._last[0].copy(trial), self._last[1]
+        return (
+            _finish(progress) if fault is None else failed(trial, fault, progress.exchange.warnings)
+        )
 
-    def _share(self, progress: Progress, trial: PlannedTrial, truths: Truths) -> None:
-        """Step 2, share: run the strategy, unless its ranking is at hand and still long enough."""
-        known, entry, exchange = progress.ranking, trial.entry, progress.exchange
-        used_up = known is not None and progress.thinned and known.shape[1] < (trial.k or 1)
-        if progress.fault is not None or (known is not None and not used_up):
-            return
+
+def _serves(earlier: PlannedTrial, trial: PlannedTrial) -> bool:
+    """One ranking serves every k, unless the strategy takes k, or could foresee its effect."""
+    return earlier.entry == trial.entry and not (trial.entry.takes_k or trial.entry.oracle)
+
+
+def _finish(progress: Progress) -> Finished:
+    try:
+        return _despite_losses(progress, lambda each: _output(_rank(each)))
+    except TrialFailed as error:
+        return failed(progress.trial, str(error), progress.exchange.warnings)
+
+
+def _despite_losses(progress: Progress, steps: Callable[[Progress], Result]) -> Result:
+    """After a loss, take the next in the ranking, or start again if the reference is lost."""
+    exchange = progress.exchange
+    while True:
         try:
-            ranking, seconds = call_strategy(entry, trial.k, exchange, truths)
-        except TrialFailed as error:
-            progress.ranking, progress.fault = None, str(error)
-        else:
-            progress.ranking, progress.thinned = ranking, False
-            progress.select_seconds += seconds
-            progress.link_seconds_to_selection = exchange.link_seconds
-        if not entry.takes_k and (self._ranked is None or self._ranked[0] != entry):
-            self._ranked = entry, progress.copy()
-
-
-def align(exchange: Exchange, k: int | None) -> None:
-    """Step 1, align: learn each microphone's delay and level, from the nodes that answer."""
-    while len(exchange.alive) >= (k or 1):
-        try:
-            exchange.align()
+            return steps(progress)
         except NodesLost as lost:
             exchange.drop(lost)
-            continue
-        if exchange.aligned.levels[exchange.reference] == 0:
-            name = exchange.deployment.microphones[exchange.reference]
-            raise TrialFailed(f"the reference {name} is silent; set another `reference`")
-        return
-    raise TrialFailed(
-        f"too few nodes are left: they have {len(exchange.alive)} microphones, "
-        f"and the trial needs {k or 1}"
+        if progress.ranking is not None and progress.ranking[0, 0] in exchange.alive:
+            progress.ranking, progress.thinned = thinned(progress.ranking, exchange.alive), True
+        else:
+            progress.ranking = None
+
+
+def _rank(progress: Progress) -> Progress:
+    """Steps 0 to 2, as far as they are still to do."""
+    trial, exchange = progress.trial, progress.exchange
+    check_enough(exchange, trial.k if trial.entry.takes_k else None)
+    exchange.refer_to(_reference(progress))
+    exchange.align()  # step 1: each microphone's delay and level
+    _share(progress)
+    return progress
+
+
+def _output(progress: Progress) -> Finished:
+    """Steps 3 and 4."""
+    subset = _select(progress)
+    return _dereverberate(progress, subset, _stream(progress.exchange, subset))
+
+
+def check_enough(exchange: Exchange, k: int | None) -> None:
+    if len(exchange.alive) < (k or 1):
+        raise TrialFailed(
+            f"too few nodes are left: they have {len(exchange.alive)} microphones, "
+            f"and the trial needs {k or 1}"
+        )
+    if not exchange.usable:
+        raise TrialFailed("every microphone that is left is silent, so none can be the reference")
+
+
+def _reference(progress: Progress) -> int:
+    """Step 0: the named microphone, or the rule's best. A used-up rule runs again."""
+    exchange, wanted = progress.exchange, progress.trial.entry.reference
+    if isinstance(wanted, str):
+        progress.references = [exchange.deployment.microphones.index(wanted)]
+    elif wanted is not None and set(progress.references).isdisjoint(exchange.usable):
+        try:
+            ranking = _call(progress, wanted, as_rule=True)
+        except TrialFailed as error:
+            raise TrialFailed(f"{error} (in choosing the reference)") from None
+        progress.references = ranking[0].tolist()
+        if set(progress.references).isdisjoint(exchange.usable):  # it insists on a silent one
+            progress.references = [exchange.reference]
+    usable = set(exchange.usable)
+    return next((index for index in progress.references if index in usable), exchange.reference)
+
+
+def _share(progress: Progress) -> None:
+    """Step 2, share: run the strategy, unless its ranking is at hand and still long enough."""
+    known, trial, exchange = progress.ranking, progress.trial, progress.exchange
+    if known is None or (progress.thinned and known.shape[1] < (trial.k or 1)):
+        ranking = with_reference_first(_call(progress, trial.entry), exchange.reference)
+        progress.ranking, progress.thinned = ranking, False
+        progress.link_seconds_to_selection = exchange.bill.link_seconds
+
+
+def _call(progress: Progress, entry: Entry, as_rule: bool = False) -> Indices:
+    """A rule is asked for one microphone."""
+    exchange, truth = progress.exchange, None
+    if progress.scorer is not None and "truth" in entry.needs:
+        foresee = partial(_if_reference if as_rule else _if_chosen, progress)
+        truth = truth_for(entry, exchange, progress.scorer, foresee)
+    ranking, seconds = call_strategy(
+        entry, 1 if as_rule else progress.trial.k, exchange, truth, as_rule
     )
+    progress.select_seconds += seconds
+    return ranking
 
 
-def _select(progress: Progress, trial: PlannedTrial) -> Indices:
+def _select(progress: Progress) -> Indices:
     """Step 3, select: the reference and the best k - 1 others, as (row, k)."""
-    ranking, exchange, k = progress.ranking, progress.exchange, trial.k
-    if ranking is None:
-        raise TrialFailed(progress.fault)
+    ranking, exchange, trial = progress.ranking, progress.exchange, progress.trial
+    assert ranking is not None
+    check_enough(exchange, k := trial.k)
     if k is not None and ranking.shape[1] < k:
         raise TrialFailed(
             f"{trial.entry.code.place}: the strategy returned too few microphones: "
             f"{ranking.shape[1]} with the reference, and k is {k}"
         )
-    if silent := [index for index in exchange.alive if exchange.aligned.levels[index] == 0]:
+    if silent := [index for index in exchange.alive if index in exchange.silent]:
         names = ", ".join(exchange.deployment.microphones[index] for index in silent)
         exchange.warnings.append(f"silent, and so ranked last: {names}")
         # Even a microphone that the strategy left out is of more use than a silent one.
@@ -145,11 +204,9 @@ def _stream(exchange: Exchange, subset: Indices) -> dict[int, Signal]:
     return signals
 
 
-def _dereverberate(
-    progress: Progress, trial: PlannedTrial, subset: Indices, signals: dict[int, Signal]
-) -> Finished:
+def _dereverberate(progress: Progress, subset: Indices, signals: dict[int, Signal]) -> Finished:
     """Step 4 ends with WPE. Sorted, a subset gives the same bits whichever strategy chose it."""
-    exchange = progress.exchange
+    trial, exchange = progress.trial, progress.exchange
     rows = np.column_stack([subset[:, 0], np.sort(subset[:, 1:], axis=1)])
     rows = np.broadcast_to(rows, (exchange.deployment.stft.bins, rows.shape[1]))
     started = exchange.center.watch.read()
@@ -159,7 +216,7 @@ def _dereverberate(
         raise TrialFailed(f"WPE failed: {error}") from None
     timings = {
         "link_seconds_to_selection": progress.link_seconds_to_selection,
-        "link_seconds_to_output": exchange.link_seconds,
+        "link_seconds_to_output": exchange.bill.link_seconds,
         "select_seconds": progress.select_seconds,
         "wpe_seconds": exchange.center.watch.read() - started,
     }
@@ -167,11 +224,19 @@ def _dereverberate(
     return Finished(trial.digest, row | timings, details, output.audio)
 
 
-def _go_on_without(progress: Progress, lost: NodesLost) -> None:
-    """Take the next in the ranking, or start again if the reference is lost."""
-    exchange, reference = progress.exchange, progress.exchange.reference
-    exchange.drop(lost)
-    if reference not in exchange.alive:
-        progress.ranking = None
-    elif progress.ranking is not None:
-        progress.ranking, progress.thinned = thinned(progress.ranking, exchange.alive), True
+def _if_reference(progress: Progress, ranking: Indices) -> Finished | None:
+    """For an oracle: how the trial would end with the best of these as its reference."""
+    name = progress.exchange.deployment.microphones[ranking[0, 0]]
+    entry = replace(progress.trial.entry, reference=name)
+    finished = _finish(progress.copy(replace(progress.trial, entry=entry)))
+    return finished if finished.measured.get("selected", [None])[0] == name else None
+
+
+def _if_chosen(progress: Progress, ranking: Indices) -> Finished | None:
+    """For an oracle: how the trial would end with this ranking, if it loses no node."""
+    twin = progress.copy(progress.trial)
+    twin.ranking = with_reference_first(ranking, twin.exchange.reference)
+    try:
+        return _output(twin)
+    except (NodesLost, TrialFailed):
+        return None

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from asn_sim.acoustics.noise import diffuse_noise, snr_gain
+from asn_sim.acoustics.directivity import OMNI, Directivity
+from asn_sim.acoustics.noise import diffuse_covariance, diffuse_noise, snr_gain
 from asn_sim.errors import InputError
 
 RATE = 16000
@@ -45,3 +46,17 @@ def test_the_gain_reaches_the_snr():
 def test_silent_noise_has_no_snr():
     with pytest.raises(InputError, match="silent"):
         snr_gain(np.ones(10), np.zeros(10), 10)
+
+
+def test_directional_microphones_hear_diffuse_noise_as_a_sum_of_plane_waves():
+    points = np.array([[0, 0, 0], [0.1, 0.05, 0.02], [0, 0.2, 0], [0, 0, 0]])
+    aims = [Directivity(0.5, 30), Directivity(0.25, 200), OMNI, Directivity(0, 80)]
+    heights = (np.arange(20000) + 0.5) / 10000 - 1
+    level = np.sqrt(1 - heights**2) * np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(20000))
+    gains = np.array([each.even + (level * np.conj(each.front)).real for each in aims])
+    waves = gains * np.exp(2j * np.pi * 900 / 343 * points @ [level.real, level.imag, heights])
+    expected = waves @ waves.conj().T / 20000
+    np.testing.assert_allclose(diffuse_covariance(points, aims)(900), expected, atol=1e-3)
+    streams = [np.random.default_rng(index) for index in range(4)]
+    powers = diffuse_noise(points, 4 * RATE, RATE, streams, aims).var(axis=1)
+    np.testing.assert_allclose(powers, [1 / 3, 1 / 4, 1, 1 / 3], rtol=0.03)

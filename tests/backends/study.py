@@ -48,8 +48,9 @@ def write_study(folder):
             "exhaustive",
             "random",
             "nearest",
+            {"use": "auction", "reference": {"use": "best_score"}},
         ],
-        network={"packet_loss": 0.03, "clock_drift_ppm": {"within": 40}},
+        network={"packet_loss": 0.03, "clock_drift_ppm": {"within": 40}, "radio": {}},
         noise={"sensor_snr_db": 30},
         sweep={"network.codec": ["pcm16", "flac"]},
     )

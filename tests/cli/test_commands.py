@@ -115,3 +115,24 @@ def test_dereverb_says_which_microphones_it_chose(command, tmp_path):
     assert (
         code == 0 and "in.wav:1, in.wav:3" in printed and soundfile.info("out.wav").frames == 48000
     )
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_plugins_on_the_command_line_join_the_scenarios_strategies(command, tmp_path):
+    source = "@strategy\ndef {}(*, last: int = 1):\n    return [last]\n"
+    for name in "mine", "auction", "taken":
+        tiny.plugin(tmp_path, source.format(name), f"{name}.py")
+    file = tiny.write(tmp_path / "lab", strategies=[{"use": "random", "label": "taken"}, "auction"])
+    files = ["--plugin", "mine.py", "auction.py", "--plugin", "taken.py"]
+    assert "1 scene, 4 trials" in command("check", file, *files)[1]
+    assert "1 scene, 2 trials" in command("check", file, *files[:2], "--set", "strategies=all")[1]
+    code, printed = command(
+        "run", file, *files, "--backend", "local", "--set", "strategies.mine.last=3"
+    )
+    rows = {row["strategy"]: row for row in tiny.history(tmp_path / "results" / "tiny")}
+    assert code == 0 and list(rows) == ["taken", "auction", "mine", "taken (plugin)"]
+    assert rows["mine"]["selected"] == ["a", "d"] and rows["auction"]["options"] == {"last": 1}
+    assert "auction is your plugin here" in printed
+    assert "4 trials" in command("check", "results/tiny/scenario.yaml")[1]
+    assert command("check", file, "--plugin", "no.py") == (2, "no.py: there is no such plugin\n")
+    assert command("check", file, "mine.py")[0] == 2

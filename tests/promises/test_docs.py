@@ -24,6 +24,7 @@ from tests import tiny
 PAGES = [tiny.ROOT / "README.md", *sorted((tiny.ROOT / "docs").glob("*.md"))]
 SHRUNK = {"speech.seconds": 3, "sample_rate": 8000, "stft": {"frame": 64, "hop": 32}}
 SHRUNK |= {"wpe.taps": 2, "wpe.iterations": 1, "metrics": ["fwsegsnr"], "room.t60": 0.3}
+FORMS = (schema.Layout, schema.Within, schema.Between, schema.RuleEntry)  # of one key's value
 
 
 def blocks(page, language):
@@ -37,7 +38,7 @@ def shrunk(monkeypatch, tmp_path, no_figures):
     monkeypatch.setattr(
         driver,
         "make_plan",
-        lambda file, given, memory: make_plan(file, [*given, *python_overrides(SHRUNK)], memory),
+        lambda file, given, *rest: make_plan(file, [*given, *python_overrides(SHRUNK)], *rest),
     )
     monkeypatch.setattr(
         driver,
@@ -95,7 +96,7 @@ def keys(model, prefix=""):
 
     def entries(annotation):
         if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-            return [] if annotation in (schema.Layout, schema.Within) else [annotation]
+            return [] if issubclass(annotation, FORMS) else [annotation]
         return [found for each in get_args(annotation) for found in entries(each)]
 
     for name, field in model.model_fields.items():

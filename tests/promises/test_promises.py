@@ -50,7 +50,13 @@ def public_surface():
     yield from (f"Network.{name}" for name in asn_sim.Network.__annotations__)
     scene = asn_sim.scenes("demo")[0]
     yield from (f"Scene.{name}" for name in vars(scene) if not name.startswith("_"))
-    for kind in (asn_sim.Network, asn_sim.Results, type(scene), asn_sim.dsp.Residuals):
+    for kind in (
+        asn_sim.Network,
+        asn_sim.Truth,
+        asn_sim.Results,
+        type(scene),
+        asn_sim.dsp.Residuals,
+    ):
         for name, member in vars(kind).items():
             if not name.startswith("_"):
                 dotted = f"{kind.__name__}.{name}"
@@ -58,8 +64,10 @@ def public_surface():
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"asn-sim {name} {each.opts[0]}" for each in command.params)
     yield from (f"scenario {key}" for key, _ in keys(schema.Scenario))
-    for section in ("nodes", "sources"):
-        yield from (f"scenario {key}" for key, _ in keys(schema.Layout, f"{section}."))
+    forms = {"nodes": schema.NodeLayout, "sources": schema.Layout}
+    for name, form in (forms | {"reference": schema.RuleEntry, "room.t60": schema.Between}).items():
+        yield from (f"scenario {key}" for key, _ in keys(form, f"{name}."))
+    yield "scenario strategies[].reference"
     links = [
         key for key in schema.NodeEntry.model_fields if key in schema.NetworkSection.model_fields
     ]
@@ -123,3 +131,14 @@ def test_results_change_only_together_with_the_revision(tmp_path, no_figures):
             slack = 0.02 if "pesq" in key else 1e-4
             close = pytest.approx(old, rel=2e-3, abs=slack) if isinstance(old, float) else old
             assert row[key] == close, (row["strategy"], key)
+
+
+def test_a_folder_of_release_0_1_has_the_unprocessed_scores_that_its_gains_imply():
+    for row in asn_sim.load(HERE / "release_0.1" / "stored").trials:
+        assert (row["flawed"], row["room_size"], row["reference_rule"], row["joules"]) == (
+            {},
+            *[None] * 3,
+        )
+        for name in (key.removesuffix("_gain") for key in row if key.endswith("_gain")):
+            better = (row[name] - row[f"{name}_unprocessed"]) * (-1 if "distance" in name else 1)
+            assert better == pytest.approx(row[f"{name}_gain"])

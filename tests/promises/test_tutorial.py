@@ -36,7 +36,8 @@ def test_scenes_and_trials_show_their_players_and_results_their_table(executed):
         lengths = page.locator("audio").evaluate_all("all => all.map(each => each.duration)")
         assert lengths == [4] * (2 + 3 + 3)
         names = page.locator("td.name").all_inner_texts()
-        assert names == [name for name in ("liveliest", "sketch", "random") for _ in range(2)]
+        strategies = [name for name in ("liveliest", "sketch", "random") for _ in range(2)]
+        assert names == [*strategies, "(unprocessed)"]
 
 
 def test_its_links_lead_somewhere():

@@ -55,7 +55,8 @@ def test_a_study_like_the_papers_gets_its_four_figures(paper):
 
 
 def test_gain_against_k_shows_the_cheapest_factor_and_all_as_a_line_in_both_panels(paper):
-    [chart] = quality.headline_by_k(paper)
+    score, chart = quality.headline_by_k(paper)
+    assert (score.name, chart.name) == ("pesq_by_k", "pesq_gain_by_k")
     broadband, by_bin = chart.figure.axes
     keys = {"strategy": "group_sparsity", "options": {"sparsity": 0.01}}
     expected = [column(paper.record, "pesq_gain", k=k, **keys).mean() for k in (2, 3)]
@@ -136,7 +137,7 @@ def test_a_floor_plan_needs_positions_but_no_walls(tmp_path, missing, plans):
 def test_two_swept_keys_get_curves_and_a_heat_map_of_their_means(tmp_path):
     sweep = {"room.t60": [0.9, 0.3, 0.6], "network.codec": ["flac", {"odd": [1]}]}
     made = study(tmp_path, [Strategy("mine")], 5, [2], sweep, audio=0, metrics=["pesq"])
-    means = column(made, "pesq_gain").reshape(3, 2, 5).mean(axis=2)[[1, 2, 0]]
+    means = column(made, "pesq").reshape(3, 2, 5).mean(axis=2)[[1, 2, 0]]
     [heat_map] = sweeps.heat_maps(Overview(made))
     by_t60, by_codec = sweeps.against_each_key(Overview(made))
     np.testing.assert_allclose(heat_map.figure.axes[0].images[0].get_array(), means.T)

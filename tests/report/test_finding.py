@@ -7,7 +7,7 @@ from asn_sim.report.troubles import failures, warnings
 from tests.statistics.made_up import record, row
 
 
-def trials(leads, scenes=12, seed=0, measure="pesq_gain"):
+def trials(leads, scenes=12, seed=0, measure="pesq"):
     rng = np.random.default_rng(seed)
     return [
         row(label, scene, oracle=label == "seer", **{measure: ease + rng.normal(lead, 0.01)})
@@ -23,7 +23,7 @@ def found(rows, **fields):
 
 def test_a_clear_winner_is_named_with_its_interval():
     text = found(trials({"good": 0.05, "better": 0.1}))
-    assert text.startswith("better beats random in PESQ gain over 12 scenes at k = 2: ")
+    assert text.startswith("better beats random in PESQ over 12 scenes at k = 2: ")
     assert text.endswith("It is also ahead of good.")
 
 
@@ -64,8 +64,8 @@ def test_one_random_layout_is_too_few_however_many_talkers_it_has():
 
 
 def test_without_pesq_the_finding_is_about_the_next_metric():
-    rows = trials({"mine": 0.1}, measure="estoi_gain")
-    assert found(rows, metrics=["pesq", "estoi"]).startswith("mine beats random in ESTOI gain")
+    rows = trials({"mine": 0.1}, measure="estoi")
+    assert found(rows, metrics=["pesq", "estoi"]).startswith("mine beats random in ESTOI")
 
 
 def test_without_any_metric_the_lower_cost_wins():
@@ -74,8 +74,8 @@ def test_without_any_metric_the_lower_cost_wins():
 
 
 def test_an_end_of_the_interval_is_not_rounded_to_zero():
-    rows = [row("mine", n, pesq_gain=1e-4 + 1e-6 * n) for n in range(6)]
-    rows += [row("random", n, pesq_gain=0) for n in range(6)]
+    rows = [row("mine", n, pesq=1e-4 + 1e-6 * n) for n in range(6)]
+    rows += [row("random", n, pesq=0) for n in range(6)]
     assert "interval +0.0001 to" in found(rows)
 
 
@@ -84,8 +84,8 @@ def test_an_end_of_the_interval_is_not_rounded_to_zero():
     [
         ([], "No trial has finished"),
         ([row("mine", status="failed")], "Every trial failed"),
-        ([row("mine", pesq_gain=1)], "random, did not run"),
-        ([row("random", pesq_gain=1)], "No strategy pairs with"),
+        ([row("mine", pesq=1)], "random, did not run"),
+        ([row("random", pesq=1)], "No strategy pairs with"),
     ],
 )
 def test_the_finding_says_why_nothing_is_compared(rows, words):

@@ -20,15 +20,15 @@ from tests.statistics.made_up import ALL, Strategy, fail, study, usual
 
 def test_a_mean_that_leaves_a_trial_out_says_so_everywhere(tmp_path):
     record = study(tmp_path, ks=[2], audio=0, metrics=["pesq", "estoi"])
-    next(row for row in record.trials if row["use"] == "random")["pesq_gain"] = None
+    next(row for row in record.trials if row["use"] == "random")["pesq"] = None
     overview, console = Overview(record), Console(width=100, record=True)
     lines = summary_rows(overview)
-    assert [line["pesq_gain_left_out"] for line in lines] == [0, 0, 1, 0]
-    assert not any(line["estoi_gain_left_out"] for line in lines)
-    assert render(overview, []).count("1 left out") == 1
+    assert [line["pesq_left_out"] for line in lines] == [0, 0, 1, 0]
+    assert not any(line["estoi_left_out"] for line in lines)
+    assert render(overview, []).count("1 left out") == 2  # in the ranking too
     assert latex_table(overview, overview.pooled()).count("^{(-1)}") == 1
     console.print(summary_table(record))
-    assert f"{lines[2]['pesq_gain']:.3f} (-1)" in console.export_text()
+    assert f"{lines[2]['pesq']:.3f} (-1)" in console.export_text()
     with style.paper_style():
         caption = next(c.caption for _, c in charts(overview) if c.name == "quality_by_k")
     assert "left out: 1 of random" in caption
@@ -94,7 +94,8 @@ def test_a_regret_says_how_many_scenes_lack_its_yardstick(tmp_path):
         each for each in latex_table(overview, overview.pooled()).splitlines() if "group" in each
     )
     assert line.count("^{(-2)}") == 1
-    assert summary_table(record).columns["regret"][0].endswith("(-2)")
+    columns = summary_table(record).columns
+    assert columns["regret"][columns["strategy"].index("group_sparsity")].endswith("(-2)")
 
 
 def test_the_finding_names_a_leader_that_has_no_interval(tmp_path):
@@ -104,7 +105,7 @@ def test_the_finding_names_a_leader_that_has_no_interval(tmp_path):
     for row in record.trials:
         index = scenes.index(row["scene"])
         gains = {"base": 0, "mine": 0.6 * (index < 4), "other": -0.01 * index - 0.01}
-        row["pesq_gain"] = gains[row["strategy"]]
+        row["pesq"] = gains[row["strategy"]]
     text = finding(Overview(record))
     assert "with an interval is -0.065" in text and "That of mine is +0.200, but" in text
 

@@ -13,9 +13,9 @@ def printed(made, width=100):
     return console.file.getvalue()
 
 
-def test_a_line_gives_the_strategy_k_microphones_gain_and_traffic():
-    trial = row("mine", selected=["table", "sofa"], pesq_gain=0.8765, bytes=45, bytes_all=100)
-    assert printed(record([trial])).splitlines()[3].split() == (
+def test_a_line_gives_the_strategy_k_microphones_score_and_traffic():
+    trial = row("mine", selected=["table", "sofa"], pesq=0.8765, bytes=45, bytes_all=100)
+    assert printed(record([trial])).splitlines()[2].split() == (
         ["mine", "2", "table,", "sofa", "0.876", "45%"]
     )
 
@@ -28,7 +28,7 @@ def test_the_table_fits_and_no_number_is_cut(tmp_path, width):
     fail(made.trials[3])
     text = printed(made, width)
     assert max(map(len, text.splitlines())) <= min(width, 100)
-    for words in f" {made.trials[0]['pesq_gain']:.3f} ", "(oracle)", " 1/2", "traffic", "failed":
+    for words in f" {made.trials[0]['pesq']:.3f} ", "(oracle)", " 1/2", "traffic", "failed":
         assert words in text
     assert "…" not in text
 

@@ -39,7 +39,7 @@ def test_each_figure_of_the_report_can_be_had_by_its_name(results):
     assert sorted(str(refusal.value).partition("they give ")[2].split(", ")) == names
     figure = results.figure("quality_by_k")
     drawn = figure.axes[0].lines[0].get_ydata().tolist()
-    assert drawn == [line["fwsegsnr_gain"] for line in results.summary[:2]]
+    assert drawn == [line["fwsegsnr"] for line in results.summary[:2]]
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 

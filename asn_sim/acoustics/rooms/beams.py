@@ -26,15 +26,16 @@ class Beams(NamedTuple):
     width: Real
     entry: Indices  # the wall that they come from
     losses: Real  # (beam, band)
+    front: Complex  # where the image faces
 
     def take(self, index: Indices | Mask) -> "Beams":
         return Beams(*(column[index] for column in self))  # type: ignore[arg-type]
 
 
 def trace(
-    room: Room, source: Position, microphones: Positions
-) -> Iterator[tuple[Indices, Complex, Real]]:
-    """For each order of reflection: who hears, which image, and its losses (image, band)."""
+    room: Room, source: Position, microphones: Positions, front: complex = 0
+) -> Iterator[tuple[Indices, Complex, Real, Complex]]:
+    """For each order of reflection: who hears, which image, its losses by band, and its front."""
     wall_losses, reach = nominal_losses(room)[:-2], reaches(room).max()
     spots = [room.nudge(microphone, is_source=False) for microphone in microphones]
     beams = Beams(
@@ -43,13 +44,14 @@ def trace(
         width=np.full(4, np.pi / 2),
         entry=np.full(4, _NO_WALL),
         losses=np.zeros((4, wall_losses.shape[1])),
+        front=np.full(4, front, complex),
     )
     middle = room.outline.mean()
     radius = reach + np.abs(room.outline - middle).max()
     while len(beams.image):
         beams, exits = _split(room, beams)
         listeners, heard = _find_listeners(room, beams, exits, np.array(spots))
-        yield listeners, beams.image[heard], beams.losses[heard]
+        yield listeners, beams.image[heard], beams.losses[heard], beams.front[heard]
         beams = _reflect(room, beams, exits, wall_losses)
         # Twice the depth, since a hidden microphone's first sound has losses of its own.
         audible = beams.losses.min(axis=1) < 2 * DEPTH
@@ -67,7 +69,7 @@ def unreachable(room: Room, source: Position, microphones: Positions) -> list[in
     if hidden:
         spots = np.array([complex(*microphones[index][:2]) for index in hidden])
         reach = reaches(room)
-        for listeners, images, losses in trace(room, source, [microphones[i] for i in hidden]):
+        for listeners, images, losses, _ in trace(room, source, [microphones[i] for i in hidden]):
             near = np.abs(images - spots[listeners])[:, None] < reach - room.height
             waiting[listeners[np.any(near & (losses < DEPTH), axis=1)]] = False
             if not waiting.any():
@@ -132,4 +134,5 @@ def _reflect(room: Room, beams: Beams, exits: Indices, wall_losses: Real) -> Bea
         width=beams.width,
         entry=exits,
         losses=beams.losses + wall_losses[exits],
+        front=walls * np.conj(beams.front / walls),
     )

@@ -1,9 +1,11 @@
 """Image sources. Walls are vertical, so each image pairs one of the plan with one in height."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from asn_sim.acoustics.directivity import OMNI, Directivity
 from asn_sim.acoustics.rooms.beams import trace
 from asn_sim.acoustics.rooms.decay import nominal_losses, reaches
 from asn_sim.acoustics.rooms.room import Position, Positions, Room
@@ -17,27 +19,48 @@ class Images(NamedTuple):
     losses: Real  # (image, band)
 
 
+class Aim(NamedTuple):
+    """One end's directivity along the plan's images. A path d long has the gain even + lean / d."""
+
+    even: float
+    lean: Real  # (image,): the end's front times the step to the other end
+
+
 class Paths(NamedTuple):
     """All the ways from a source to one microphone: each of `plan` with each of `vertical`."""
 
     plan: Images
     vertical: Images
+    aims: tuple[Aim, ...]  # of those ends that are directional
 
 
-def find_paths(room: Room, source: Position, microphones: Positions) -> list[Paths]:
-    """Each microphone's paths, out to the room's reach, with the nominal losses."""
+def find_paths(
+    room: Room, source: Position, microphones: Positions, directivities: Sequence[Directivity] = ()
+) -> list[Paths]:
+    """Each microphone's paths, out to the room's reach, with the nominal losses.
+
+    `directivities` are the source's and then each microphone's. By default all are omnis.
+    """
     losses, reach = nominal_losses(room), reaches(room).max()
+    sender, *receivers = directivities or [OMNI] * (1 + len(microphones))
     if room.is_box:
-        plans = [_box_images(room, source, losses, reach)] * len(microphones)
+        plans = [_box_images(room, source, losses, reach, sender.front)] * len(microphones)
     else:
-        orders = zip(*trace(room, source, microphones), strict=True)
-        listeners, images, lost = (np.concatenate(column) for column in orders)
-        plans = [(images[listeners == m], lost[listeners == m]) for m in range(len(microphones))]
+        orders = zip(*trace(room, source, microphones, sender.front), strict=True)
+        listeners, images, lost, fronts = (np.concatenate(column) for column in orders)
+        heard = (listeners == m for m in range(len(microphones)))
+        plans = [(images[own], lost[own], fronts[own]) for own in heard]
     heights, vertical_losses = _vertical_images(room, source, losses, reach)
-    return [
-        Paths(Images(abs(spots - complex(x, y)), lost), Images(abs(heights - z), vertical_losses))
-        for (spots, lost), (x, y, z) in zip(plans, microphones, strict=True)
-    ]
+    paths = []
+    for (spots, lost, fronts), (x, y, z), receiver in zip(
+        plans, microphones, receivers, strict=True
+    ):
+        steps = spots - complex(x, y)
+        ends = (sender, -fronts), (receiver, receiver.front)
+        aims = (Aim(end.even, (steps * np.conj(front)).real) for end, front in ends if end != OMNI)
+        vertical = Images(abs(heights - z), vertical_losses)
+        paths.append(Paths(Images(abs(steps), lost), vertical, tuple(aims)))
+    return paths
 
 
 def box_order(room: Room, reach: float) -> int:
@@ -45,7 +68,10 @@ def box_order(room: Room, reach: float) -> int:
     return int(reach * np.hypot(*1 / np.ptp(room.corners, axis=0))) + 2
 
 
-def _box_images(room: Room, source: Position, losses: Real, reach: float) -> tuple[Complex, Real]:
+def _box_images(
+    room: Room, source: Position, losses: Real, reach: float, front: complex
+) -> tuple[Complex, Real, Complex]:
+    """Each image in the plan, its losses, and its mirrored front."""
     import pyroomacoustics
 
     origin, end = room.extent[:, :2]
@@ -59,7 +85,8 @@ def _box_images(room: Room, source: Position, losses: Real, reach: float) -> tup
     x, y = found.images[:, by_order] + origin[:, None]
     across, along = found.orders_xyz[:, by_order]
     south, east, north, west = np.roll(losses[:4], -room.walls.real.argmax(), axis=0)
-    return x + 1j * y, _losses_between(across, west, east) + _losses_between(along, south, north)
+    lost = _losses_between(across, west, east) + _losses_between(along, south, north)
+    return x + 1j * y, lost, front.real * (-1.0) ** across + 1j * front.imag * (-1.0) ** along
 
 
 def _vertical_images(room: Room, source: Position, losses: Real, reach: float) -> tuple[Real, Real]:

@@ -5,7 +5,7 @@ from pyroomacoustics.libroom import rir_builder
 from scipy import fft, signal
 
 from asn_sim.acoustics.rooms.decay import DEPTH
-from asn_sim.acoustics.rooms.images import Paths
+from asn_sim.acoustics.rooms.images import Aim, Paths
 from asn_sim.acoustics.rooms.room import SPEED_OF_SOUND
 from asn_sim.acoustics.rooms.surfaces import OCTAVES
 from asn_sim.dsp.arrays import Real
@@ -23,14 +23,15 @@ def render(paths: Paths, reaches: Real, scale: float, sample_rate: int) -> tuple
 
     `reaches` is each band's longest path in metres, and `scale` multiplies all losses.
     """
-    plan, vertical = paths
+    plan, vertical, aims = paths
     samples = int((reaches.max() / SPEED_OF_SOUND + _RINGING) * sample_rate) + 2 * LEAD + 2
     full, direct = np.zeros((2, len(reaches), samples), dtype=np.float32)
     first = _first_path(paths)
     first_distance = np.hypot(plan.distances[first], vertical.distances[0])
     for band, reach in enumerate(reaches):
         losses = scale * plan.losses[:, band]
-        _add(direct[band], first_distance[None], losses[first, None], sample_rate)
+        leans = [Aim(even, lean[first, None]) for even, lean in aims]
+        _add(direct[band], first_distance[None], losses[first, None], leans, sample_rate)
         # Least loss first, so that those that are still audible at each height come first.
         by_loss = np.argsort(losses, kind="stable")
         by_loss = by_loss[plan.distances[by_loss] < reach]
@@ -41,7 +42,8 @@ def render(paths: Paths, reaches: Real, scale: float, sample_rate: int) -> tuple
                 squares[: np.searchsorted(losses, limit - loss)] < reach**2 - height**2
             )
             distances = np.sqrt(squares[audible] + height**2)
-            _add(full[band], distances, losses[audible] + loss, sample_rate)
+            leans = [Aim(even, lean[by_loss[audible]]) for even, lean in aims]
+            _add(full[band], distances, losses[audible] + loss, leans, sample_rate)
     arrival = float(first_distance / SPEED_OF_SOUND + LEAD / sample_rate)
     return _filter(full, sample_rate), _filter(direct, sample_rate), arrival
 
@@ -53,12 +55,15 @@ def _first_path(paths: Paths) -> int:
     return int(np.argmax(distances < distances.min() + 1e-3))
 
 
-def _add(response: Real, distances: Real, losses: Real, sample_rate: int) -> None:
-    """Add a pulse of exp(-loss / 2) / distance for each path."""
+def _add(response: Real, distances: Real, losses: Real, aims: list[Aim], sample_rate: int) -> None:
+    """Add a pulse of exp(-loss / 2) / distance for each path, times the gains of its ends."""
     if len(distances):
         times = (distances / SPEED_OF_SOUND + LEAD / sample_rate).astype(np.float32)
-        gains = (np.exp(-losses / 2) / distances).astype(np.float32)
-        rir_builder(response, times, gains, sample_rate, 2 * LEAD + 1, _FILTER_STEPS, 1)
+        gains = np.exp(-losses / 2) / distances
+        for even, lean in aims:
+            gains *= even + lean / distances
+        pulses = gains.astype(np.float32)
+        rir_builder(response, times, pulses, sample_rate, 2 * LEAD + 1, _FILTER_STEPS, 1)
 
 
 def _filter(bands: Real, sample_rate: int) -> Real:

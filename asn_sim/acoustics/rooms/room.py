@@ -1,7 +1,7 @@
 """A room as plain numbers, and its geometry. Points of the floor plan are complex, x + iy."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Room:
     # (surface, name in pyroomacoustics' table or absorption). The surfaces are floor, ceiling
     # and walls; in a box, east, west, north and south override walls.
     materials: tuple[tuple[str, str | float], ...] | None = None
+    drawn: bool = field(default=False, hash=False, compare=False)  # its size, for this repeat
 
     @property
     def outline(self) -> Complex:
@@ -59,6 +60,11 @@ class Room:
         """The lowest and the highest x, y and z, as (2, 3)."""
         low, high = np.min(self.corners, axis=0), np.max(self.corners, axis=0)
         return np.array([[*low, 0], [*high, self.height]], dtype=float)
+
+    @property
+    def size(self) -> list[float]:
+        """How far it extends along x, y and z."""
+        return np.ptp(self.extent, axis=0).tolist()
 
     @property
     def is_box(self) -> bool:

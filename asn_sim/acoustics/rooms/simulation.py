@@ -1,11 +1,13 @@
 """Simulate a room's impulse responses, at the T60 that was asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from scipy.stats import qmc
 
+from asn_sim.acoustics.directivity import OMNI, Directivity
 from asn_sim.acoustics.responses import Responses, median_t60
 from asn_sim.acoustics.rooms.beams import unreachable
 from asn_sim.acoustics.rooms.cache import Entry, cached
@@ -27,16 +29,29 @@ def simulate(
     microphones: Positions,
     sample_rate: int,
     loss_scale: float | None = None,
+    directivities: Sequence[Directivity] = (),
 ) -> Responses:
     """The responses from one source, with a gain of 1 at 1 m. The room has no `room_problems`.
 
     The walls are tuned to the room's T60, unless they take the `loss_scale` of another source.
+    `directivities` are the source's and then each microphone's. The T60 is always tuned and
+    measured between omnis, so a pattern changes no wall.
     """
     source, microphones = np.asarray(source, dtype=float), np.asarray(microphones, dtype=float)
     key = ("responses", room, source.tolist(), microphones.tolist(), sample_rate, loss_scale)
-    entry = cached(
-        key, lambda: _pack(_simulate(room, source, microphones, sample_rate, loss_scale))
-    )
+    omni = _kept(key, lambda: _simulate(room, source, microphones, sample_rate, loss_scale))
+    if set(directivities) <= {OMNI}:
+        return omni
+
+    def directed() -> Responses:
+        paths = find_paths(room, source, microphones, directivities)
+        return replace(_renderer(room, paths, sample_rate)(omni.loss_scale), t60=omni.t60)
+
+    return _kept((*key, directivities), directed)
+
+
+def _kept(key: object, compute: Callable[[], Responses]) -> Responses:
+    entry = cached(key, lambda: _pack(compute()))
     full, direct = entry["full"].astype(np.float64), entry["direct"].astype(np.float64)
     return Responses(
         full, direct, entry["arrivals"], float(entry["t60"]) or None, float(entry["loss_scale"])

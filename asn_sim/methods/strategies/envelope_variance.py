@@ -9,14 +9,23 @@ from annotated_types import Ge
 from asn_sim import Network, dsp, strategy
 
 FLOOR = 1e-6  # of a band's mean energy, so that digital silence does not decide
+MOST_DROPOUTS = 0.002  # of the samples
 
 
 @strategy
 def envelope_variance(network: Network, *, bands: Annotated[int, Ge(1)] = 20) -> np.ndarray:
     """Prefer the microphones whose mel-band envelopes vary most."""
-    variances = network.statistic(partial(band_variances, bands=bands))
-    shares = variances / np.maximum(variances.max(axis=0), np.finfo(float).tiny)
-    return np.argsort(-shares.sum(axis=1), kind="stable")
+    answers = network.statistic(partial(answer, bands=bands))
+    gapped, variances = answers[:, 0] > MOST_DROPOUTS, answers[:, 1:]
+    # Dropouts vary more than any speech, so such microphones set no scale, and come last.
+    largest = variances[gapped == gapped.all()].max(axis=0)
+    shares = variances / np.maximum(largest, np.finfo(np.float32).tiny)
+    return np.lexsort((-shares.sum(axis=1), gapped))
+
+
+def answer(audio: np.ndarray, sample_rate: int, bands: int) -> np.ndarray:
+    variances = band_variances(dsp.trimmed(audio, sample_rate), sample_rate, bands)
+    return np.append(dsp.dropout_share(audio, sample_rate), variances)
 
 
 def band_variances(audio: np.ndarray, sample_rate: int, bands: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart
 from asn_sim.report.overview import Overview
-from asn_sim.report.wording import name, sentences, title
+from asn_sim.report.wording import direction, listed, name, sentences, title
 from asn_sim.statistics.summary import Comparison, Summary
 
 MOST_ROWS = 36
@@ -22,7 +22,7 @@ def paired_differences(overview: Overview) -> Iterator[Chart]:
     lines = _lines(overview, by_k)
     if overview.baseline is None or not lines:
         return
-    measures = overview.gains or ["cost"]
+    measures = overview.scores or ["cost"]
     figure, grid = style.panels(len(measures), 4, 0.16 * len(lines) + 0.95, sharey=True)
     for axes, measure in zip(grid, measures, strict=True):
         _draw(axes, overview, lines, measure)
@@ -31,13 +31,20 @@ def paired_differences(overview: Overview) -> Iterator[Chart]:
     summaries = [summary for summary, _ in lines]
     caption = sentences(
         f"Each strategy minus {name(overview.baseline)}, scene by scene.",
-        "Right of zero is better." if overview.gains else "Left of zero is better.",
+        _on_direction(measures),
         style.on_intervals(each.differences[m] for _, each in lines for m in measures),
         "A mark is filled only where its interval leaves out zero.",
         overview.basis(summaries, by_k=by_k),
         style.on_choice(overview, [overview.baseline, *(each.variant for each in summaries)]),
     )
     yield Chart("paired_differences", "Paired differences", caption, figure)
+
+
+def _on_direction(measures: list[str]) -> str:
+    lower = [title(measure, unit=False) for measure in measures if direction(measure) < 0]
+    if len(lower) == len(measures):
+        return "Left of zero is better."
+    return f"Right of zero is better{f', but left for {listed(lower)}' * bool(lower)}."
 
 
 def _lines(overview: Overview, by_k: bool) -> list[Line]:

@@ -1,7 +1,7 @@
 """The room from above: where everything stands, and which microphones were chosen."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from math import ceil
 
@@ -22,10 +22,12 @@ from asn_sim.trial.rows import Row, SceneDetails
 MOST_NAMES = 30
 MOST_CHOSEN_NAMES = 10
 MOST_SOURCES = 200
+LONGEST_NAME = 14
 SHADES = LinearSegmentedColormap.from_list("chosen", ["white", BLUE])
 MICROPHONE: Look = {"marker": "o", "markeredgecolor": BLUE, "markeredgewidth": 0.7, "linestyle": ""}
 REFERENCE: Look = {"marker": "s", "color": INK, "markersize": 5.5, "linestyle": ""}
 SOURCE: Look = {"marker": "*", "color": RED, "markersize": 8, "markeredgewidth": 0, "linestyle": ""}
+FLAW: Look = {"marker": "x", "color": RED, "markersize": 9, "markeredgewidth": 0.8, "linestyle": ""}
 
 
 def layout(overview: Overview) -> Iterator[Chart]:
@@ -37,12 +39,18 @@ def layout(overview: Overview) -> Iterator[Chart]:
     sources = _sources(overview, first)
     shape = _shape(scene, sources)
     figure, [axes] = style.panels(1, 1, 3.0 * shape + 0.4, style.COLUMN)
-    points = _room(axes, scene, sources)
+    points = _room(axes, scene, sources, first.flawed)
     axes.plot(*points[1:].T, **MICROPHONE, color=BLUE, markersize=_size(scene))
     axes.set(xlabel="x (m)", ylabel="y (m)")
     nodes = {node: index for index, node in reversed(list(enumerate(scene.nodes)))}
-    _name(axes, points, {index: node for node, index in sorted(nodes.items())}, inches=3.0)
-    marks = {"microphone": MICROPHONE | {"color": BLUE}, "reference": REFERENCE, "talker": SOURCE}
+    names = {index: plain(node, LONGEST_NAME) for node, index in sorted(nodes.items())}
+    for microphone, kind in first.flawed.items():
+        index = nodes[scene.nodes[scene.microphones.index(microphone)]]
+        names[index] += f", {kind}"
+    _name(axes, points, names, inches=3.0)
+    square = "reference" if overview.one_reference and not first.has_rule else "first microphone"
+    marks = {"microphone": MICROPHONE | {"color": BLUE}, square: REFERENCE, "talker": SOURCE}
+    marks |= {"flawed": FLAW} if first.flawed else {}
     style.legend(figure, {text: style.key(**look) for text, look in marks.items()})
     varies = overview.record.random_layout or overview.outcomes.keys
     caption = sentences(
@@ -67,10 +75,9 @@ def chosen_microphones(overview: Overview) -> Iterator[Chart]:
     width = max(inches * columns, style.COLUMN)
     figure, grid = style.panels(len(places), columns, height, width, 0.15, sharex=True, sharey=True)
     for axes, place in zip(grid, places, strict=True):
-        # Another microphone takes over where the reference's node fails.
         first, *_ = trials[place][0].get("selected") or scene.microphones
         reference = scene.microphones.index(first)
-        points = _room(axes, scene, sources, reference)
+        points = _room(axes, scene, sources, example.flawed, reference)
         shares = _shares(overview.record, trials[place], scene)
         order = np.argsort(shares, kind="stable")
         order = order[order != reference]
@@ -79,7 +86,7 @@ def chosen_microphones(overview: Overview) -> Iterator[Chart]:
         x, y = points[order].T
         axes.scatter(x, y, s=sizes, c=SHADES(shares[order]), edgecolors=edges, lw=0.6)
         most_used = np.argsort(-shares, kind="stable")[:MOST_CHOSEN_NAMES].tolist()
-        names = {index: scene.microphones[index] for index in most_used if shares[index]}
+        names = {i: plain(scene.microphones[i], LONGEST_NAME) for i in most_used if shares[i]}
         _name(axes, points, names, inches - 0.3)
         axes.set_title(style.heading(style.label(place.variant), inches), fontsize=8)
     marks = {
@@ -88,7 +95,7 @@ def chosen_microphones(overview: Overview) -> Iterator[Chart]:
         "not chosen": MICROPHONE | {"color": "white", "markeredgecolor": GREY},
         "reference": REFERENCE,
         "talker": SOURCE,
-    }
+    } | ({"flawed": FLAW} if example.flawed else {})
     style.legend(figure, {text: style.key(**look) for text, look in marks.items()})
     caption = sentences(
         f"One scene ({example.name}) at k = {places[0].k}, in metres.",
@@ -145,13 +152,20 @@ def _size(scene: SceneDetails) -> float:
     return 5 if len(scene.microphones) <= MOST_NAMES else 3
 
 
-def _room(axes: Axes, scene: SceneDetails, sources: Sequence[Point], reference: int = 0) -> Real:
-    """Draw the walls, the talkers and the reference. Returns the microphones' x and y."""
+def _room(
+    axes: Axes,
+    scene: SceneDetails,
+    sources: Sequence[Point],
+    flawed: Iterable[str],
+    reference: int = 0,
+) -> Real:
+    """Draw the walls, talkers, flaws and the reference. Returns the microphones' x and y."""
     if scene.corners:
         axes.add_patch(Polygon(scene.corners, facecolor="#f7f7f7", edgecolor=INK, lw=1, zorder=0))
     points = np.array(scene.positions)[:, :2]
     axes.plot(*np.array(sources).reshape(-1, 3)[:, :2].T, **SOURCE, zorder=4)
     axes.plot(*points[reference], **REFERENCE, zorder=3)
+    axes.plot(*points[[scene.microphones.index(name) for name in flawed]].T, **FLAW, zorder=5)
     low, high = _bounds(scene, sources)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     for axis in axes.xaxis, axes.yaxis:
@@ -170,8 +184,7 @@ def _name(axes: Axes, points: Real, names: dict[int, str], inches: float) -> Non
     extent = max(np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim()) / 1.4)
     spots = points * 72 * inches / extent
     taken = [(spots[index], np.array([2.5, 2.5])) for index in names]
-    for index, name in names.items():
-        text = plain(name, 14)
+    for index, text in names.items():
         half = np.array([2.4 * len(text), 3.2])
         for side in (0, 1), (0, -1), (1, 0), (-1, 0):
             shift = side * (half + 4)

@@ -33,6 +33,7 @@ SECTIONS = {
         differences.paired_differences,
         quality.quality_by_k,
         quality.quality_by_bytes,
+        quality.quality_by_energy,
     ],
     "Sweeps": [sweeps.cost_by_sparsity, sweeps.against_each_key, sweeps.heat_maps],
     "Selection": [

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.lines import Line2D
 
-from asn_sim.report.overview import ON_FEATURED, Overview, few
+from asn_sim.report.overview import UNPROCESSED, Overview, few
 from asn_sim.report.wording import as_clause, listed, name, plain, sentences
 from asn_sim.statistics.intervals import FEWEST_CLUSTERS, TOO_FEW, Estimate
 from asn_sim.statistics.outcomes import Variant
@@ -121,6 +121,8 @@ def shown(overview: Overview) -> list[Variant]:
 
 def look(overview: Overview, variant: Variant, **changes: Any) -> Look:
     """A strategy's colour, marker and line, which are the same in every figure."""
+    if variant is UNPROCESSED:
+        return {"color": GREY, "marker": "", "linestyle": (0, (6, 2))} | changes
     alike = [each for each, v in overview.featured.items() if v.keeps_all == variant.keeps_all]
     index = alike.index(variant.label)
     if variant.keeps_all:
@@ -211,7 +213,7 @@ def on_choice(overview: Overview, variants: Iterable[Variant]) -> str:
     """A caption's sentence on which strategies and swept options are shown."""
     remarks = []
     if any(variant.swept for variant in variants):
-        remarks.append(ON_FEATURED)
+        remarks.append(overview.on_featured)
     if len(overview.featured) > MOST_STRATEGIES:
         remarks.append(f"Only {MOST_STRATEGIES} strategies are shown.")
     return sentences(*remarks)

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from asn_sim.report.figures import style
 from asn_sim.report.figures.style import Chart
-from asn_sim.report.overview import Overview, few
+from asn_sim.report.overview import UNPROCESSED, Overview, few
 from asn_sim.report.wording import listed, number, plain, sentences, title, value_text
 from asn_sim.statistics.outcomes import TRAFFIC, Variant, hashable
 from asn_sim.statistics.summary import Summary
@@ -69,15 +69,16 @@ class Scale:
 
 def against_each_key(overview: Overview) -> Iterator[Chart]:
     """Every metric, the cost and the traffic against each swept key, at the featured k."""
-    measures = [*overview.gains, "cost", TRAFFIC]
+    measures = [*overview.scores, "cost", TRAFFIC]
     for key in overview.record.swept:
         axis, series = Scale.of(overview, key), _cells(overview, [key], by_k=True)
         if len(axis.texts) < 2 or not series:
             continue
         figure, grid = style.panels(len(measures), 2 if len(measures) == 4 else 3, 2.0, extra=0.2)
         short_key = plain(key.removeprefix(f"strategies.{next(iter(series)).label}."), 32)
+        drawn = series | _unprocessed(overview, series)
         for axes, measure in zip(grid, measures, strict=True):
-            for variant, cells in series.items():
+            for variant, cells in drawn.items():
                 found = [cells.get((value,)) for value in axis.texts]
                 means = [each.means[measure] if each else None for each in found]
                 style.curve(axes, axis.positions, means, style.look(overview, variant))
@@ -87,7 +88,7 @@ def against_each_key(overview: Overview) -> Iterator[Chart]:
         grid[-1].set_ylim(bottom=0, top=1.05 * max(1, grid[-1].get_ylim()[1]))
         grid[-1].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
-        names = [(_label(variant, [key]), style.look(overview, variant)) for variant in series]
+        names = [(_label(variant, [key]), style.look(overview, variant)) for variant in drawn]
         style.legend(figure, [(text, style.key(**look)) for text, look in names])
         summaries = [summary for cells in series.values() for summary in cells.values()]
         caption = sentences(
@@ -200,6 +201,16 @@ def _cells(overview: Overview, keys: Sequence[str], by_k: bool) -> dict[Variant,
         if cells is not None and applies and summary.failed < summary.trials:
             cells[tuple(hashable(values[key]) for key in keys)] = summary
     return {variant: cells for variant, cells in series.items() if cells}
+
+
+def _unprocessed(overview: Overview, series: dict[Variant, Cells]) -> dict[Variant, Cells]:
+    own: Cells = {}
+    for cell in dict.fromkeys(cell for cells in series.values() for cell in cells):
+        if line := overview.unprocessed(
+            [cells[cell] for cells in series.values() if cell in cells]
+        ):
+            own[cell] = line
+    return {UNPROCESSED: own} if own else {}
 
 
 def _label(variant: Variant, keys: Sequence[str]) -> str:

@@ -26,6 +26,7 @@ BY_CONTENT = {
     "audio": "#332288",
     "sketch": "#56b4e9",
     "statistic": "#009e73",
+    "announcement": "#cc79a7",
     "excerpt": "#e69f00",
     "control": "#882255",
 }

@@ -6,6 +6,7 @@ import pytest
 from scipy import signal
 from threadpoolctl import threadpool_limits
 
+from asn_sim.acoustics.directivity import EVEN_SHARES, OMNI, Directivity
 from asn_sim.acoustics.responses import reverberation_time
 from asn_sim.acoustics.rooms import simulation
 from asn_sim.acoustics.rooms.beams import trace
@@ -26,9 +27,9 @@ def high_pass(response):
     return signal.sosfilt(signal.butter(2, 40, "highpass", fs=RATE, output="sos"), response)
 
 
-def plain_response(room, microphone):
+def plain_response(room, microphone, sender=None, receiver=None):
     """What pyroomacoustics alone gives, with our high-pass in place of its own."""
-    room.add_source(SOURCE).add_microphone(microphone)
+    room.add_source(SOURCE, directivity=sender).add_microphone(microphone, directivity=receiver)
     enabled = pra.constants.get("rir_hpf_enable")
     pra.constants.set("rir_hpf_enable", False)
     try:
@@ -59,7 +60,7 @@ def test_beams_find_the_same_images_as_the_exhaustive_search_of_pyroomacoustics(
     plain.add_source(SOURCE[:2]).add_microphone(microphone[:2]).image_source_model()
     x, y = plain.sources[0].images[:, plain.visibility[0][0].astype(bool)]
     orders = zip(range(7), trace(room, SOURCE, [microphone]), strict=False)
-    found = np.concatenate([images for _, (_, images, _) in orders])
+    found = np.concatenate([images for _, (_, images, *_) in orders])
     assert len(found) == len(x) > 20
     assert np.abs(found[:, None] - (x + 1j * y)).min(axis=0).max() < 1e-3
 
@@ -157,3 +158,44 @@ def test_results_are_the_same_from_the_cache_and_with_any_number_of_threads(tmp_
 def test_a_microphone_without_sound_is_an_error():
     with pytest.raises(InputError, match=r"no sound .* reaches \[\[5.0, 5.0, 1.0\]\]"):
         simulate(ELL, SOURCE, [(1, 1, 1), (5, 5, 1)], RATE)
+
+
+PEERS = {
+    "omni": pra.Omnidirectional,
+    "subcardioid": pra.SubCardioid,
+    "cardioid": pra.Cardioid,
+    "hypercardioid": pra.HyperCardioid,
+    "figure_eight": pra.FigureEight,
+}
+
+
+@pytest.mark.parametrize(
+    ("talker", "microphone"),
+    [("cardioid", "omni"), ("omni", "hypercardioid"), ("subcardioid", "figure_eight")],
+)
+def test_patterns_in_a_box_equal_those_of_pyroomacoustics(talker, microphone):
+    ends = (talker, 200), (microphone, 65)
+    peers = [None if p == "omni" else PEERS[p](pra.DirectionVector(d, 90)) for p, d in ends]
+    plain = pra.ShoeBox([6, 7, 2.7], RATE, max_order=20, materials=pra.Material(0.4))
+    expected = plain_response(plain, MICROPHONES[0], *peers)[:2000]
+    room, ours = (
+        replace(BOX, t60=None, absorption=0.4),
+        [Directivity(EVEN_SHARES[p], d) for p, d in ends],
+    )
+    found, omni = (simulate(room, SOURCE, MICROPHONES[:1], RATE, None, each) for each in (ours, ()))
+    assert error(found.full[0, :2000], expected) < 5e-3 < 0.3 < error(omni.full[0, :2000], expected)
+
+
+def test_traced_beams_turn_a_talker_as_the_images_of_a_box_do():
+    traced = replace(BOX, corners=((0, 0), (2, 0), (6, 0), (6, 7), (0, 7)))
+    aims = Directivity(0.25, 110), Directivity(0.5, 300)
+    box, beams = (simulate(r, SOURCE, MICROPHONES[:1], RATE, 1.0, aims).full for r in (BOX, traced))
+    assert error(beams[0, :3000], box[0, :3000]) < 0.02
+
+
+def test_a_pattern_scales_the_direct_sound_and_changes_no_wall():
+    ahead, behind = np.add(SOURCE, [0, 1, 0]), np.add(SOURCE, [0, -1, 0])
+    omni = simulate(BOX, SOURCE, [ahead, behind], RATE)
+    aimed = simulate(BOX, SOURCE, [ahead, behind], RATE, None, [Directivity(0.75, 90), OMNI, OMNI])
+    np.testing.assert_allclose(aimed.direct, omni.direct * [[1], [0.5]], atol=1e-6)
+    assert (aimed.loss_scale, aimed.t60) == (omni.loss_scale, omni.t60)

@@ -1,0 +1,54 @@
+# yaml-language-server: $schema=scenario.schema.json
+#
+# The standard trial for a new method: twelve random rooms, in each of which three of nine
+# microphones may send, and six are flawed. The report opens with a ranking.
+#
+#     asn-sim run arena
+#     asn-sim run arena --plugin mine.py
+#
+# That enters the strategy `mine` with the first microphone as its reference. To let it choose the
+# reference too, add --set "strategies.mine.reference={use: mine}".
+
+room:
+  size: [{between: [5, 9]}, {between: [4, 7]}, 2.8]
+  t60: {between: [0.5, 0.9]}
+nodes: {random: {count: 9, height: [0.8, 2.0]}}
+sources: {random: {count: 1, height: 1.6}}
+repeats: 12
+
+# The bundled speech is synthetic. For figures to publish, give real speech: --set speech.files=...
+speech: {files: bundled, seconds: 8, order: shuffled}
+
+flaws: [hiss, clipping, muffled, hum, dropouts, dead]   # each strikes one microphone, at random
+noise: {sensor_snr_db: 40}
+network:
+  gain_db: {within: 6}
+  radio: {send_nj: 19, receive_nj: 19}                  # an nRF52840 at 1 Mbit/s
+
+k: 3
+
+strategies:
+  # These choose the companions of the first microphone.
+  - {use: random, draws: 3}
+  - loudest
+  - earliest
+  - envelope_variance
+  - {use: sparsest, of: input}
+  - auction
+  - {use: group_sparsity, label: sketch, bins: 16, seconds: 4}
+  - {use: group_sparsity, label: statistics, share: statistics}
+  - group_sparsity
+  - greedy
+  - shortlist
+  - exhaustive
+  - nearest
+  - best_score
+  - all
+  # These choose the reference by a rule, and then its companions by auction.
+  - {use: auction, label: loudest+auction, reference: {use: loudest}}
+  - {use: auction, label: earliest+auction, reference: {use: earliest}}
+  - {use: auction, label: envelope_variance+auction, reference: {use: envelope_variance}}
+  - {use: auction, label: sparsest_input+auction, reference: {use: sparsest, of: input}}
+  - {use: auction, label: sparsest+auction, reference: {use: sparsest}}
+  - {use: auction, label: nearest+auction, reference: {use: nearest}}
+  - {use: auction, label: best_score+auction, reference: {use: best_score}}
