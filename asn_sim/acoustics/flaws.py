@@ -43,7 +43,10 @@ class Flaw:
 def spoil(
     audio: Real, speech: Real, flaw: Flaw, sample_rate: int, rng: np.random.Generator
 ) -> Real:
-    """A recording with this flaw. `speech` is its part that an SNR is held against."""
+    """A recording with a flaw of the device, which is any but `muffled`.
+
+    `speech` is the part of it that an SNR is held against.
+    """
     noise: Real
     match flaw.kind:
         case "hiss":
@@ -52,11 +55,9 @@ def spoil(
             noise = hum(len(audio), flaw.frequency / sample_rate, rng)
         case "clipping":
             return clipped(audio, flaw.share)
-        case "muffled":
-            return muffled(audio, flaw.cutoff / sample_rate)
         case "dropouts":
             return audio * ~dropouts(len(audio), flaw.share, DROPOUT_SECONDS * sample_rate, rng)
-        case "dead":
+        case _:
             return np.zeros_like(audio)
     return audio + noise * snr_gain(speech, noise, flaw.snr_db)
 

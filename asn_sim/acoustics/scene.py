@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import oaconvolve
 
-from asn_sim.acoustics.flaws import spoil
+from asn_sim.acoustics.flaws import muffled, spoil
 from asn_sim.acoustics.noise import diffuse_noise, snr_gain
 from asn_sim.acoustics.responses import Responses
 from asn_sim.acoustics.rooms.room import SPEED_OF_SOUND
@@ -33,6 +33,11 @@ class RenderedScene:
         sound = oaconvolve(self.speech, self.responses.direct[microphone])
         clock = settings.microphones[microphone].clock
         return clock.record(sound, 0, settings.samples, settings.sample_rate)
+
+    def direct_share(self, microphone: int) -> float:
+        """The direct path's energy over the whole response's. A pattern can take it to 0."""
+        direct, full = self.responses.direct[microphone], self.responses.full[microphone]
+        return float(np.sum(direct**2) / np.sum(full**2)) if full.any() else 0.0
 
     @property
     def first_sounding(self) -> int:
@@ -83,14 +88,17 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
         sound = heard(0, index) + sum(gain * heard(n, index) for n, gain in enumerate(gains, 1))
         if diffuse is not None:
             sound += diffuse[index]
+        flaw = microphone.flaw
+        if flaw and flaw.kind == "muffled":  # cloth damps the sound, and not the sensor's own noise
+            sound = muffled(sound, flaw.cutoff / rate)
         if settings.sensor_snr_db is not None:
             noise = _stream(settings, "sensor noise", microphone.name).standard_normal(length)
             sound += noise * snr_gain(speech, noise[talking], settings.sensor_snr_db)
         recording = microphone.clock.record(sound / level, first, samples, rate)
-        if microphone.flaw is not None:
+        if flaw and flaw.kind != "muffled":
             own = microphone.clock.record(heard(0, index) / level, first, samples, rate)
             rng = _stream(settings, "flaw", microphone.name)
-            recording = spoil(recording, own, microphone.flaw, rate, rng)
+            recording = spoil(recording, own, flaw, rate, rng)
         recordings[index] = recording
     gain = PEAK / float(max(recordings.max(), -recordings.min(), 1e-30))
     recordings *= gain

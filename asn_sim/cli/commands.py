@@ -90,6 +90,8 @@ def _options(
 def _plugin_files(context: typer.Context, plugins: list[Path] | None) -> list[Path]:
     if context.args and not plugins:
         context.fail(f"Got unexpected extra arguments ({' '.join(context.args)})")
+    if context.args and str(context.params["scenario"]).lower().endswith(".py"):
+        context.fail("Name the scenario before --plugin")
     return [*(plugins or []), *map(Path, context.args)]
 
 

@@ -21,7 +21,7 @@ from asn_sim.plugins.options import checked_option, paths_in, survives, typed_op
 from asn_sim.plugins.source import is_installed, origin_of
 from asn_sim.scenario import schema
 from asn_sim.scenario.document import Text, natural
-from asn_sim.scenario.keys import Key
+from asn_sim.scenario.keys import Key, format_key
 from asn_sim.scenario.problems import Problems
 from asn_sim.scenario.validation import explain
 from asn_sim.scenario.values import Count
@@ -133,7 +133,8 @@ class EntryPlanner:
                 if option.annotation == Bins and isinstance(options[name], list):
                     _check_bins(options[name], scenario.stft.frame // 2, (*key, name), problems)
             elif option.default is Parameter.empty:
-                problems.error(key, f"{strategy.name} needs the option '{name}'")
+                way = f"give it in the entry, or by --set {format_key((*key, name))}=VALUE"
+                problems.error(key, f"{strategy.name} needs the option '{name}'; {way}")
             else:
                 options |= _default(option)
         if len(problems.errors) > errors:

@@ -25,7 +25,7 @@ def finding(overview: Overview) -> str:
         return "Every trial failed, so there is nothing to compare."
     differences = _differences(overview, overview.baseline)
     if overview.baseline is None or not differences:
-        return _without_comparison(overview)
+        return sentences(_without_comparison(overview), _on_costs(overview))
     return sentences(_comparison(overview, overview.baseline, differences), _context(overview))
 
 
@@ -47,11 +47,14 @@ def _comparison(overview: Overview, baseline: Variant, differences: dict[Variant
 
 def _context(overview: Overview) -> str:
     """What the differences are differences of."""
-    if not overview.scores and not overview.one_reference:
-        return "Costs with different references do not compare, so add a metric."
     if not (beside := _beside_unprocessed(overview)):
-        return ""
+        return _on_costs(overview)
     return f"A strategy's mean is {_span(overview.headline, _means(overview), False)}{beside}."
+
+
+def _on_costs(overview: Overview) -> str:
+    remark = "Costs with different references do not compare, so add a metric."
+    return "" if overview.scores or overview.one_reference else remark
 
 
 def _means(overview: Overview) -> list[float]:

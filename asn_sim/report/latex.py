@@ -79,7 +79,7 @@ def latex_table(overview: Overview, summaries: list[Summary]) -> str:
     if overview.has("joules"):
         add_mean("Energy (mJ)", "joules")
     if any(summary.failed for summary in summaries):
-        numbers["Failed"] = [f"{summary.failed}/{summary.trials}" for summary in summaries]
+        numbers["Failed"] = [f"{s.failed}/{s.trials}" if s.trials else "--" for s in summaries]
 
     columns = text | numbers
     return "\n".join(
@@ -117,7 +117,7 @@ def _cell(measure: str, estimate: Estimate | None, is_best: bool, left_out: int)
     text = escape(number(measure, estimate.value))
     text = rf"\mathbf{{{text}}}" if is_best else text
     text += f"^{{(-{left_out})}}" if left_out else ""
-    interval = "" if measure == TRAFFIC else escape(interval_text(measure, estimate))
+    interval = "" if measure in (TRAFFIC, "joules") else escape(interval_text(measure, estimate))
     if interval and estimate.margin is None:
         return rf"${text}\ [{interval.replace(' to ', ', ')}]$"
     return f"${text} {interval}".strip().replace("±", r"\pm") + "$"

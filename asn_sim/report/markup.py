@@ -76,7 +76,9 @@ def ranking_of(overview: Overview) -> Sheet | None:
     means = {
         s.variant: direction(measure) * mean.value
         for s in overview.ranking
-        if (mean := s.means[measure]) and not (s.variant.oracle or s.variant.keeps_all)
+        if (mean := s.means[measure])
+        and overview.is_whole(s)
+        and not (s.variant.oracle or s.variant.keeps_all)
     }
     places = {
         variant: 1 + sum(each > own for each in means.values()) for variant, own in means.items()
@@ -107,7 +109,7 @@ def _columns(overview: Overview, summaries: list[Summary]) -> list[Column]:
         if any(estimates := [getattr(summary, measure) for summary in summaries]):
             pairs = zip(estimates, summaries, strict=True)
             columns.append((Cell(heading), [_mean(measure, e, s.without(e)) for e, s in pairs]))
-    unranked = ["joules", *FLAWED] * (ranking_of(overview) is None)
+    unranked = ["joules", *FLAWED] * (not overview.ranking)
     columns += _means(overview, summaries, [TRAFFIC, *unranked])
     choices = [Cell(chosen(overview.rows(summary)), kind="text") for summary in summaries]
     return [*columns, (Cell("Microphones", kind="text"), choices)]

@@ -148,7 +148,14 @@ class Overview:
         one_task = len(self.outcomes.conditions) == 1 and len(self.ks) <= 1 and self.scores
         if not one_task or sum(bool(mean and mean.interval) for mean in means) < FEWEST_RANKED:
             return []
-        return sorted(summaries, key=lambda summary: _shortcoming(summary, measure))
+        # A mean without the scenes that were too hard must not pass for the best.
+        return sorted(summaries, key=lambda s: (not self.is_whole(s), _shortcoming(s, measure)))
+
+    def is_whole(self, summary: Summary) -> bool:
+        """Whether its headline rests on as many scenes as any strategy's does."""
+        means = [each.means[self.headline] for each in (summary, *self.pooled())]
+        counts = [mean.count if mean else 0 for mean in means]
+        return counts[0] == max(counts)
 
     def has(self, measure: str) -> bool:
         return bool(np.isfinite(self.outcomes.columns[measure]).any())
@@ -167,7 +174,8 @@ class Overview:
     def one_reference(self) -> bool:
         """Whether a scene's trials share their reference. If not, gains and costs mislead."""
         scenes = self._finished_by_scene
-        return all(len(references(chain(*scene.values()))) <= 1 for scene in scenes)
+        swept = any(key.split(".")[0] == "reference" for key in self.outcomes.keys)
+        return not swept and all(len(references(chain(*scene.values()))) <= 1 for scene in scenes)
 
     @cached_property
     def ks(self) -> list[int]:

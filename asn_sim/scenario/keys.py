@@ -9,6 +9,8 @@ from asn_sim.scenario.document import Text
 
 Key = tuple[str | int, ...]
 
+_NAMING = {"strategies": "use", "flaws": "kind"}  # the key that a bare entry of the list stands for
+
 
 def split_key(key: str) -> list[str]:
     """A list's entries go by name, by label or as `[index]`. Below `sweep`, dots are kept."""
@@ -34,7 +36,7 @@ def assigned(data: dict[Any, Any], key: Text, value: Any) -> dict[Any, Any]:
         if not isinstance(node, dict | None):
             raise InputError(f"{key.place}: {key}: '{parts[0]}' is below a plain value, {node}")
         old, name = node or {}, parts[0]
-        new = descend(old.get(name), parts[1:], "use" if name == "strategies" else "name")
+        new = descend(old.get(name), parts[1:], _NAMING.get(name, "name"))
         if name in old and parts[1:]:
             return old | {name: new}
         # The key itself is replaced, so that a message about it names where it was set.
@@ -72,8 +74,11 @@ def canonical(data: Any, key: str) -> str:
                 index, parts = _find(data, parts, key)
             except InputError:
                 break
+            unique = [*map(entry_name, data)].index(entry_name(data[index])) == index
             data = data[index]
-            named = entry_name(data) and (isinstance(data, dict) or spelt.count(".") == 1)
+            named = (
+                entry_name(data) and (isinstance(data, dict) or spelt.count(".") == 1) and unique
+            )
             spelt += f".{entry_name(data)}" if named else f"[{index}]"
         else:
             data = data.get(parts[0]) if isinstance(data, dict) else None
@@ -100,7 +105,7 @@ def place_of(data: Any, key: Key, default: str) -> str:
 
 def entry_name(entry: Any) -> str:
     if isinstance(entry, dict):
-        return str(entry.get("label") or entry.get("use") or entry.get("name") or "")
+        return str(next(filter(None, map(entry.get, ("label", "use", "name", "kind"))), ""))
     return entry if isinstance(entry, str) else ""
 
 

@@ -60,9 +60,14 @@ def load_scenario(
             errors += error.problems
     problems = Problems(data, origin, errors)
     axes = read_axes(data.get("sweep"), problems)
-    for key, value in overrides:
+    for index, (key, value) in enumerate(overrides):
+        later = {
+            each.removeprefix("sweep.")
+            for each, _ in overrides[index:]
+            if each.startswith("sweep.")
+        }
         with problems.at(()):
-            axes = _overridden(axes, key, value, data)
+            axes = _overridden(axes, key, value, data, later)
     return LoadedScenario(origin, {k: v for k, v in data.items() if k != "sweep"}, axes, errors)
 
 
@@ -129,12 +134,14 @@ def _find(scenario: str) -> Path:
     raise InputError(f"{scenario}: there is no such file or bundled scenario; {advice}")
 
 
-def _overridden(axes: list[Axis], key: Text, value: Any, data: dict[Any, Any]) -> list[Axis]:
-    """An override wins over the sweep: it pins each swept key that it gives a value."""
+def _overridden(
+    axes: list[Axis], key: Text, value: Any, data: dict[Any, Any], later: set[str]
+) -> list[Axis]:
+    """An override pins each swept key that it gives a value, unless a `later` one sweeps that."""
     result, given = [], canonical(data, key)
     for axis in axes:
         pinned = []
-        for swept in axis.keys:
+        for swept in (each for each in axis.keys if each not in later):
             spelt = canonical(data, swept)
             if given.startswith((f"{spelt}.", f"{spelt}[")):  # a part of each swept value
                 part = Text.of("value" + given.removeprefix(spelt), key.place, key.folder)

@@ -156,6 +156,15 @@ def references(rows: Iterable[Row]) -> set[str]:
     return {row["selected"][0] for row in rows if succeeded(row) and row.get("selected")}
 
 
+def costs_compare(rows: Sequence[Row]) -> bool:
+    """A cost is a share of the reference's own, so trials must have the same one, by one rule.
+
+    Else a rule would be judged on just the scenes in which it happens to agree with the other.
+    """
+    rules = [row.get("reference_rule") for row in rows]
+    return rules.count(rules[0]) == len(rules) and len(references(rows)) <= 1
+
+
 def _own_keys(label: str, labels: set[str], swept: list[str]) -> list[str]:
     """The swept options of one label. A label may hold dots, so the longest that fits wins."""
 

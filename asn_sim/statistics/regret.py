@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from asn_sim.dsp.arrays import Indices, Real
-from asn_sim.statistics.outcomes import Outcomes, average_draws, references, succeeded
+from asn_sim.statistics.outcomes import Outcomes, average_draws, costs_compare, succeeded
 from asn_sim.trial.rows import Row, TrialDetails
 
 # Where chance is this close to the optimum, as at k = 1, their difference is rounding error.
@@ -41,21 +41,18 @@ def shortfall(outcomes: Outcomes, details: Details) -> Shortfall:
 
 
 def _partners(outcomes: Outcomes, role: str, any_selection: bool) -> Indices:
-    """For each outcome, that of the first strategy with this role and the same selection.
-
-    A cost is a share of the reference's own, so only those with the same reference compare.
-    """
+    """For each outcome, that of the first strategy with this role and the same selection."""
     candidates = [variant for variant in outcomes.variants if variant.role == role]
     if not candidates:
         return np.full(len(outcomes.rows), -1)
-    partners, used = [], list(map(references, outcomes.rows))
-    for place, rows, own in zip(outcomes.places, outcomes.rows, used, strict=True):
+    partners = []
+    for place, rows in zip(outcomes.places, outcomes.rows, strict=True):
         found = [
             index
             for variant in candidates
             if place.k is not None
             and (index := outcomes.places.get(place._replace(variant=variant))) is not None
-            and len(own | used[index]) <= 1
+            and costs_compare([*rows, *outcomes.rows[index]])
         ]
         # `selection` can be swept, so the rows tell it and not the variant.
         selection = rows[0].get("selection")

@@ -16,6 +16,7 @@ from asn_sim.statistics.outcomes import (
     Place,
     Variant,
     collect,
+    costs_compare,
     hashable,
     numbered,
 )
@@ -162,13 +163,18 @@ class Statistics:
         finished = outcomes.failed < outcomes.trials
         whole = (partner >= 0) & finished & finished[partner]
         pairs, dropped = _totals(whole, groups), _totals((partner >= 0) & ~whole, groups)
+        alike = [
+            costs_compare([*own, *outcomes.rows[other]])
+            for own, other in zip(outcomes.rows, partner, strict=True)
+        ]
         paired = {}
         for name in self.measures:
             own, other = outcomes.columns[name], outcomes.columns[name][partner]
             # Averaging equal draws leaves a rounding error, which must not pass for an effect.
             difference = np.where(np.isclose(own, other, rtol=1e-12, atol=0), 0, own - other)
+            counts = whole & alike if name == "cost" else whole
             paired[name] = differences(
-                np.where(whole, difference, np.nan), groups, outcomes.clusters
+                np.where(counts, difference, np.nan), groups, outcomes.clusters
             )
         ks = [self._places[index].k for index in partner.tolist()]
         comparisons: list[Comparison | None] = []

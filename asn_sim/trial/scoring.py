@@ -12,6 +12,8 @@ from asn_sim.errors import Unscorable, suggest
 from asn_sim.methods.metrics.scores import METRICS, gain, score
 from asn_sim.trial.rows import Finished, Row, with_scene_keys
 
+NO_DIRECT_SOUND = 1e-10  # of a response's energy; less is the rounding of the simulation
+
 
 class Scorer:
     """Keeps the scene's truth, and scores each distinct output once, however many trials give it.
@@ -84,6 +86,8 @@ class Scorer:
         key, scene = (metric, reference, hashlib.sha256(signal.tobytes()).digest()), self.scene
         if key not in self._scores:
             try:
+                if scene.direct_share(reference) < NO_DIRECT_SOUND:
+                    raise Unscorable("a pattern's null leaves no direct sound at the reference")
                 rate = scene.settings.sample_rate
                 self._scores[key] = score(metric, scene.clean(reference), signal, rate)
             except Unscorable as reason:

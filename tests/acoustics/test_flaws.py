@@ -93,3 +93,15 @@ def test_silence_at_the_ends_or_after_a_fade_is_no_dropout():
     assert dsp.dropout_share(np.r_[noise, np.zeros(2000), noise], RATE) == 0.2
     assert dsp.dropout_share(np.zeros(100), RATE) == 1
     assert len(dsp.trimmed(np.r_[np.zeros(800), noise, 1e-3 * noise], RATE)) == 4000
+
+
+def test_muffling_leaves_the_sensors_own_noise():
+    def top(audio):
+        return np.abs(np.fft.rfft(audio * np.hanning(len(audio))))[-2000:]
+
+    noisy, spoilt = before_and_after({"kind": "muffled"}, noise={"sensor_snr_db": 0})
+    assert decibels(top(noisy), top(spoilt)) == pytest.approx(0, abs=1)
+
+
+def test_a_quiet_recording_in_16_bits_has_no_dropouts():
+    assert dsp.dropout_share(np.rint(scene().audio[0] * 100) / 2**15, RATE) == 0

@@ -196,3 +196,18 @@ def test_measured_responses_take_no_pattern(tmp_path):
     nodes = ["a", {"name": "b", "pattern": "cardioid"}]
     found = tiny.refusal(tiny.keys(room=None, rirs=rirs, nodes=nodes, sources=["s"]))
     assert "nodes[1].pattern: measured responses have their own" in found
+
+
+@pytest.mark.parametrize(("pattern", "facing"), [("cardioid", 180), ("figure_eight", 90)])
+def test_a_reference_in_a_patterns_null_has_no_score(pattern, facing):
+    talker = {"position": [1, 1.7, 1], "pattern": pattern, "facing": facing}
+    row = asn_sim.scenes(tiny.keys(sources=[talker]))[0].trial("loudest").row
+    assert row["fwsegsnr"] is None and "leaves no direct sound" in row["warnings"][0]
+
+
+@pytest.mark.parametrize("key", ["flaws.hiss.snr_db", "flaws[1].snr_db"])
+def test_a_flaw_that_is_a_bare_kind_can_be_swept_also_after_its_list_is_set(key):
+    plan = tiny.plan(tiny.keys(), {"flaws": ["hum", "hiss"], f"sweep.{key}": [1, 9]})
+    flaws = [m.flaw for scene in plan.scenes.values() for m in scene.settings.microphones]
+    assert [each.snr_db for each in flaws if each and each.kind == "hiss"] == [1, 9]
+    assert [each.swept[key] for each in plan.headings] == [1, 9]

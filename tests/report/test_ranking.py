@@ -14,7 +14,7 @@ from asn_sim.report.overview import Overview
 from asn_sim.report.page import render
 from asn_sim.report.tables import summary_rows
 from asn_sim.report.terminal import summary_table
-from tests.statistics.made_up import Strategy, record, row, study, usual
+from tests.statistics.made_up import Strategy, fail, record, row, study, usual
 
 
 @pytest.fixture
@@ -116,3 +116,19 @@ def test_a_swept_reference_is_featured_by_its_score_and_gains_get_no_figure(tmp_
         first, second = (chart for _, chart in islice(charts(overview), 2))
     assert (first.name, second.name) == ("pesq_by_k", "quality_by_k")
     assert "scored best" in first.caption
+
+
+def test_failing_on_the_hard_scenes_earns_no_place(contest):
+    fragile = [each for each in contest.trials if each["strategy"] == "near"]
+    fail(min(fragile, key=lambda each: each["pesq"]))
+    lines = [[cell.text for cell in cells[:2]] for _, cells in ranking_of(Overview(contest)).lines]
+    assert lines[-2] == ["", "near"] and lines[1][0] == "1"
+
+
+def test_a_rule_gets_no_regret_from_the_scenes_in_which_it_keeps_the_first(contest):
+    next(each for each in contest.trials if each["strategy"] == "near")["selected"][0] = "E0"
+    (near,) = (line for line in summary_rows(Overview(contest)) if line["strategy"] == "near")
+    assert near["regret"] is near["cost_difference"] is None
+    rows = [each for each in contest.trials if each["strategy"] in ("near", "random")]
+    text = finding(Overview(record(rows, metrics=[])))
+    assert "interval" not in text and text.endswith("do not compare, so add a metric.")

@@ -69,8 +69,7 @@ def of_outputs(spectra: np.ndarray, settings: dsp.WpeSettings) -> np.ndarray:
     step, densities = max(len(spectra) // BINS_FOR_COMPANIONS, 1), []
     for reference in microphones:
         own = spectra[:, np.roll(microphones, -reference)]
-        subset = dsp.Residuals(own[step // 2 :: step], settings).greedy(size, per_frequency=False)[
-            0
-        ]
+        residuals = dsp.Residuals(own[step // 2 :: step], settings)
+        subset = residuals.greedy(size, per_frequency=False)[0]
         densities.append(density(dsp.wpe(own[:, subset], settings)[:, frames], settings.p))
     return np.array(densities)
