@@ -17,5 +17,5 @@ def expected(study):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(build, "write_report", tables.write_tables)
         trials = asn_sim.run(study, study.parent / "local", backend="local").trials
-    assert [row["status"] for row in trials] == ["ok"] * 20
+    assert [row["status"] for row in trials] == ["ok"] * 24
     return tiny.timeless(trials)

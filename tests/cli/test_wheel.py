@@ -25,7 +25,7 @@ def test_the_wheel_holds_all_that_the_commands_need(tmp_path):
             line, cwd=tmp_path, env=os.environ | variables, capture_output=True, text=True
         )
 
-    assert "444 trials" in command("check", "compare").stdout
+    assert "516 trials" in command("check", "compare").stdout
     assert "site/asn_sim/examples" in command("check", "brudex").stderr
     assert command("init", "new").returncode == 0
     assert (tmp_path / "new" / "scenarios" / "scenario.schema.json").is_file()
