@@ -10,6 +10,7 @@ from asn_sim.dsp.stft import Stft, shift
 EXCERPT_SECONDS = 1.0
 FRAME_SECONDS = 0.008
 EARLIER_FRAMES = range(2, 10)  # 4 to 18 ms back, where an early reflection has its original
+AROUND_A_CUT = range(-4, 4 + EARLIER_FRAMES.stop)  # from a frame of zeros, which is four hops long
 SPEECH_SHARE = 0.05  # of the power that the loudest stretches have
 FLOOR_SHARE = 1e-4  # of the mean power; quieter cells are no onsets
 
@@ -56,10 +57,12 @@ def onsets(audio: Real, sample_rate: int) -> Real:
     power = np.abs(spectra) ** 2
     if not power.any():
         return np.zeros(len(audio))
+    unrecorded = power.max(axis=0) == 0
     power += FLOOR_SHARE * power.mean(axis=1, keepdims=True) + 1e-12 * power.mean()
     before = reduce(np.maximum, (shift(power, -back) for back in EARLIER_FRAMES))
     rise = np.log(np.maximum(power / np.maximum(before, power.min()), 1))
-    # Where a recording begins or ends, the cut would pass for an onset.
+    # Where a recording begins, ends or drops out, the cut would pass for an onset.
+    rise[:, reduce(np.logical_or, (shift(unrecorded, -back) for back in AROUND_A_CUT))] = 0
     recorded = np.flatnonzero(audio)
     rise[:, : recorded[0] // hop + 4 + EARLIER_FRAMES.stop] = rise[:, recorded[-1] // hop :] = 0
     return stft.synthesise(spectra * rise / np.sqrt(power), len(audio))

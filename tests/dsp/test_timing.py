@@ -3,9 +3,11 @@ import csv
 import numpy as np
 import pytest
 import soundfile
+from scipy import signal
 from scipy.io import loadmat
 from scipy.signal import fftconvolve, resample_poly
 
+from asn_sim.acoustics.flaws import dropouts
 from asn_sim.acoustics.rooms.room import Room
 from asn_sim.acoustics.rooms.simulation import simulate
 from asn_sim.acoustics.speech import bundled_speech, join_speech
@@ -104,3 +106,16 @@ def test_delays_are_found_where_floor_and_ceiling_echo_together():
         ]
         errors += list(np.array(found) / RATE - (responses.arrivals[1:] - responses.arrivals[0]))
     assert np.mean(np.abs(errors) <= 1e-3) >= 0.9
+
+
+def test_the_edges_of_dropouts_do_not_pass_for_onsets():
+    room = Room(((0, 0), (6, 0), (6, 5), (0, 5)), 2.7, absorption=0.15)
+    responses = simulate(room, (1, 1, 1.5), [(4, 3, 1.2), (5, 1.5, 1.7)], RATE)
+    speech = join_speech(bundled_speech(), 0, 3 * RATE, RATE)
+    first, second = (signal.fftconvolve(speech, each)[: 3 * RATE] for each in responses.full)
+    start, errors = speech_start(first, RATE, RATE), []
+    for seed in range(12):
+        holed = second * ~dropouts(len(second), 0.1, 0.05 * RATE, np.random.default_rng(seed))
+        found = estimate_delay(first[start : start + RATE], start, holed, RATE, RATE)
+        errors.append(abs(found / RATE - np.diff(responses.arrivals)[0]))
+    assert max(errors) < 0.005
