@@ -39,7 +39,7 @@ strategies:
   - {use: group_sparsity, label: sketch, bins: 16, seconds: 4}     # ... 16 bins over 4 s
   - {use: group_sparsity, label: statistics, share: statistics}    # ... no signal at all
   - auction                           # a node that is not chosen sends one number a round
-  - {use: auction, label: sparsest+auction, reference: {use: sparsest, of: input}}
+  - {use: auction, label: own_reference, reference: {use: sparsest, of: input}}
   - exhaustive                        # the optimum: WPE on each of the 28 subsets
   - random                            # chance
   - all                               # no selection
