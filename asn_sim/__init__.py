@@ -3,23 +3,28 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from asn_sim.errors import InputError, RunError
+from asn_sim.errors import InputError, RunError, Unscorable
 from asn_sim.version import __version__
 
 if TYPE_CHECKING:
     from asn_sim.api import dereverberate, load, run, scenes
-    from asn_sim.plugins.interface import Network, Truth, strategy
+    from asn_sim.plugins.interface import Network, Truth
+    from asn_sim.plugins.kinds import MetricName, enhancer, metric, strategy
     from asn_sim.study.results import Results
 
 __all__ = [
     "InputError",
+    "MetricName",
     "Network",
     "Results",
     "RunError",
     "Truth",
+    "Unscorable",
     "__version__",
     "dereverberate",
+    "enhancer",
     "load",
+    "metric",
     "run",
     "scenes",
     "strategy",
@@ -34,7 +39,7 @@ _ON_FIRST_USE = {
     "load": "api",
     "run": "api",
     "scenes": "api",
-    "strategy": "plugins.interface",
+    **dict.fromkeys(["MetricName", "enhancer", "metric", "strategy"], "plugins.kinds"),
 }
 
 

@@ -25,10 +25,6 @@ class Unscorable(ValueError):
     """The metric has no value for these signals. The message says why."""
 
 
-class TooLittleSpeech(Unscorable):
-    """The clean signal holds less speech than the metric needs."""
-
-
 def suggest(word: str, known: Iterable[str]) -> str:
     """Name the known word that is nearest to a mistyped one, or else all of them."""
     names = sorted(known)

@@ -8,6 +8,7 @@ Six simulated devices, each with its own start and clock drift, hear the bundled
 import argparse
 import resource
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,6 +20,7 @@ from asn_sim.acoustics.audio.files import resample
 from asn_sim.acoustics.rooms.room import Room
 from asn_sim.acoustics.speech import bundled_speech, join_speech
 from asn_sim.recordings.files import dereverberate_files
+from asn_sim.recordings.request import Wishes
 
 RATE = 16000
 ROOM = Room(((0, 0), (6, 0), (6, 7), (0, 7)), 2.7, t60=0.7)
@@ -63,18 +65,16 @@ def main() -> None:
         # Another process makes the input, so that its memory is not counted.
         with ProcessPoolExecutor(1) as pool:
             paths = pool.submit(record, folder, options.minutes, options.sample_rate).result()
-        written = dereverberate_files(paths, 4, folder / "out.wav")
+        started = time.perf_counter()
+        written = dereverberate_files(paths, Wishes(4), folder / "out.wav")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak_bytes = peak if sys.platform == "darwin" else peak * 1024
-    print(
-        f"{written.seconds / 60:g} minutes at {written.sample_rate} Hz, 4 of {len(paths)} devices"
-    )
-    print(f"peak memory: {peak_bytes / 1e6:.0f} MB")
-    for name, offset, ppm in zip(
-        written.selected, written.offsets, written.drifts_ppm, strict=True
-    ):
-        _, true_offset, true_ppm = DEVICES[written.microphones.index(name)]
-        print(f"{name}: offset {offset:.3f} s ({true_offset}), drift {ppm:.2f} ppm ({true_ppm})")
+    print(f"{options.minutes:g} minutes at {options.sample_rate} Hz, 4 of {len(paths)} devices")
+    print(f"peak memory: {peak_bytes / 1e6:.0f} MB, time: {time.perf_counter() - started:.0f} s")
+    for each in written.processed.selected:
+        _, offset, ppm = DEVICES[each.index]
+        drift = each.clock.drift_ppm
+        print(f"{each.name}: offset {each.lead:.3f} s ({offset}), drift {drift:.2f} ppm ({ppm})")
     for warning in written.warnings:
         print(f"warning: {warning}")
 

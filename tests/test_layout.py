@@ -20,9 +20,9 @@ def test_no_class_name_exists_twice():
     assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
 
 
-def test_built_in_strategies_use_only_public_names():
+def test_built_in_plugins_use_only_public_names():
     used = set()
-    for node in nodes(PACKAGE / "methods" / "strategies"):
+    for node in nodes(PACKAGE / "methods"):
         if isinstance(node, ast.ImportFrom | ast.Import):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             used |= {prefix + each.name for each in node.names}
@@ -30,7 +30,10 @@ def test_built_in_strategies_use_only_public_names():
             used.add(f"asn_sim.dsp.{node.attr}")
     public = {f"{m.__name__}.{name}" for m in (asn_sim, asn_sim.dsp) for name in m.__all__}
     assert "asn_sim.dsp.group_norms" in used
-    assert {name for name in used if name.startswith("asn_sim")} - public == {"asn_sim.dsp"}
+    helpers = {name for name in used if name.startswith("asn_sim.methods.metrics._")}
+    assert {name for name in used - helpers if name.startswith("asn_sim")} - public == {
+        "asn_sim.dsp"
+    }
 
 
 def test_a_nodes_process_loads_no_slow_library():

@@ -1,6 +1,7 @@
 """All that decides a scene, as plain records, and the files' contents that go with them."""
 
 import hashlib
+from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -64,6 +65,7 @@ class Emitter:
     channels: tuple[ResponseChannel, ...] | None  # for each microphone; None in a simulated room
     snr_db: float | None = None
     directivity: Directivity = OMNI
+    transcript: str | None = field(default=None, hash=False)  # it changes no sound
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,10 @@ class SceneSettings:
     @cached_property
     def digest(self) -> str:
         return digest(self)
+
+    def told(self, needs: Container[str]) -> list[str | None]:
+        """What a metric with these `needs` learns of it beyond what `digest` covers."""
+        return [self.talker.transcript] if "transcript" in needs else []
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from asn_sim.backends.interface import Ended, Job
 from asn_sim.dsp.arrays import Real
 from asn_sim.network.settings import Deployment
 from asn_sim.trial.planned import PlannedTrial
-from asn_sim.trial.rows import Finished
+from asn_sim.trial.rows import Choice, Finished
 from asn_sim.trial.steps import Lead
 
 if TYPE_CHECKING:
@@ -80,10 +80,25 @@ class ActorsBackend:
         ]
         collect(installed, "a node's actor")
         collect([center], "the fusion center's actor")
-        return self._lead
+        return RemoteLeader(self._center)
 
-    def _lead(self, trial: PlannedTrial, scorer: "Scorer | None") -> Finished:
-        (result,) = collect([self._center.lead.remote(trial, scorer)], "the fusion center's actor")
+
+class RemoteLeader:
+    """The `Leader` in the fusion center's actor."""
+
+    expendable = False  # the driver calls it
+
+    def __init__(self, center: Any) -> None:
+        self._center = center
+
+    def choose(self, trial: PlannedTrial, scorer: "Scorer | None") -> Choice | Finished:
+        return self._lead("choose", trial, scorer)
+
+    def enhance(self, trial: PlannedTrial, scorer: "Scorer | None", choice: Choice) -> Finished:
+        return self._lead("enhance", trial, scorer, choice)
+
+    def _lead(self, *arguments: Any) -> Any:
+        (result,) = collect([self._center.lead.remote(*arguments)], "the fusion center's actor")
         if result is None:
             raise ActorDied("a node's actor died")
         return result

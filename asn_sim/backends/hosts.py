@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, wait
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ray.exceptions import RayError, RayTaskError
 from threadpoolctl import threadpool_limits
@@ -15,11 +15,6 @@ from asn_sim.network.node import Node, Reply
 from asn_sim.network.programs import Program
 from asn_sim.network.settings import Deployment
 from asn_sim.plugins.time_limit import Overrun, seconds_left, time_limit
-from asn_sim.trial.planned import PlannedTrial
-from asn_sim.trial.rows import Finished
-
-if TYPE_CHECKING:
-    from asn_sim.trial.scoring import Scorer
 
 LATER_SECONDS = 0.2  # a node stops this long after the fusion center, which reports the overrun
 
@@ -56,11 +51,11 @@ class CenterHost:
         self._leader = Leader(FusionCenter(deployment, self._call, expendable=True))
         threadpool_limits(1)
 
-    def lead(self, trial: PlannedTrial, scorer: "Scorer | None") -> Finished | None:
-        """None if a node's actor died."""
+    def lead(self, step: str, *arguments: Any) -> Any:
+        """What this method of the leader returns, or None if a node's actor died."""
         try:
             with using_threads(self._threads):
-                return self._leader.lead(trial, scorer)
+                return getattr(self._leader, step)(*arguments)
         except ActorDied:
             return None
 

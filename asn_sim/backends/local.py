@@ -27,4 +27,4 @@ class LocalBackend:
 
 
 def connect_here(deployment: Deployment, recordings: Real, expendable: bool) -> Lead:
-    return Leader(FusionCenter.with_nodes(deployment, recordings, expendable)).lead
+    return Leader(FusionCenter.with_nodes(deployment, recordings, expendable))

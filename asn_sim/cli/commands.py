@@ -34,7 +34,9 @@ Settings = Annotated[
 Plugins = Annotated[
     list[Path] | None,
     typer.Option(
-        "--plugin", metavar="FILE...", help="Add the strategies of these files to the scenario's."
+        "--plugin",
+        metavar="FILE...",
+        help="Load these, and add their strategies to the scenario's.",
     ),
 ]
 MORE_PLUGINS = {"allow_extra_args": True}  # an option takes one value, so the others are left over
@@ -159,9 +161,20 @@ def strategies(
     plugins: Annotated[list[Path] | None, typer.Argument(metavar="[PLUGIN.py]...")] = None,
 ) -> None:
     """List the strategies with their options, or test the given plugins on small scenes."""
-    from asn_sim.cli.listings import show_strategies
+    from asn_sim.cli.listings import show_plugins
 
-    if not show_strategies(plugins or []):
+    if not show_plugins(plugins or [], ["strategy"]):
+        raise typer.Exit(SOME_FAILED)
+
+
+@app.command("plugins")
+def every_kind(
+    plugins: Annotated[list[Path] | None, typer.Argument(metavar="[PLUGIN.py]...")] = None,
+) -> None:
+    """List the strategies, enhancers and metrics, or test those of the given files."""
+    from asn_sim.cli.listings import show_plugins
+
+    if not show_plugins(plugins or [], ["strategy", "enhancer", "metric"]):
         raise typer.Exit(SOME_FAILED)
 
 
@@ -178,18 +191,30 @@ def dereverb(
     k: Annotated[
         int | None, typer.Option("-k", help="Microphones to use. [default: at most 4]")
     ] = None,
+    reference: Annotated[
+        str | None, typer.Option(help="A microphone, or a strategy that chooses one.")
+    ] = None,
+    strategy: Annotated[
+        str | None, typer.Option(help="[default: group_sparsity on 16 bins]")
+    ] = None,
+    enhancer: Annotated[str | None, typer.Option(help="[default: wpe]")] = None,
+    plugins: Annotated[
+        list[Path] | None, typer.Option("--plugin", metavar="FILE", help="Load a plugin.")
+    ] = None,
+    settings: Settings = None,
 ) -> None:
     """Select microphones from a real recording, and remove its reverberation."""
     from asn_sim.cli.progress import share_display
+    from asn_sim.cli.recordings import show_written
     from asn_sim.recordings.files import dereverberate_files
+    from asn_sim.recordings.request import Wishes
+    from asn_sim.scenario.loading import command_line_overrides
 
+    overrides = command_line_overrides(settings or [])
+    wishes = Wishes(k, reference, strategy, enhancer, plugins or [], overrides)
     with share_display("Dereverberating") as show:
-        written = dereverberate_files(audio, k, out, show)
-    for warning in written.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
-    print(f"Selected {len(written.selected)} of {len(written.microphones)} microphones:", end=" ")
-    print(", ".join(written.selected))
-    print(f"Wrote {written.out} ({written.seconds:.1f} s at {written.sample_rate} Hz)")
+        written = dereverberate_files(audio, wishes, out, show)
+    show_written(written)
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""What `asn-sim strategies` prints."""
+"""What `asn-sim plugins` and `asn-sim strategies` print."""
 
 import inspect
 import sys
@@ -8,38 +8,47 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from asn_sim.errors import InputError
-from asn_sim.planning.entries import options_of
-from asn_sim.plugins.catalogue import find_strategies
-from asn_sim.plugins.interface import Strategy
+from asn_sim.planning.options import options_of
+from asn_sim.plugins.catalogue import find_plugins
+from asn_sim.plugins.kinds import PLURALS, Kind, Metric, Plugin
 
 
-def show_strategies(plugins: list[Path]) -> bool:
-    """List all strategies, or test those of the plugins. Returns whether all tests passed."""
-    catalogue = find_strategies(plugins)
+def show_plugins(files: list[Path], kinds: list[Kind]) -> bool:
+    """List all plugins of these kinds, or test those of the files. Returns whether all passed."""
+    catalogue = find_plugins(files)
     if catalogue.problems:
         raise InputError(*catalogue.problems)
     for problem in catalogue.broken_entry_points:
         print(f"Warning: {problem}", file=sys.stderr)
-    found = [(each, code) for each, code in catalogue.found.values() if code.source or not plugins]
-    if not found:
-        raise InputError(f"{', '.join(map(str, plugins))}: there is no strategy in it")
+    shown = {
+        k: [e for e, code in catalogue.found[k].values() if code.source or not files] for k in kinds
+    }
+    if not any(shown.values()):
+        raise InputError(f"{', '.join(map(str, files))}: there is no {' or '.join(kinds)} in it")
     passed = True
-    for strategy, code in found:
-        print(*_describe(strategy), sep="\n", flush=True)
-        if plugins:
-            from asn_sim.trial.probing import probe
+    for kind in filter(shown.get, kinds):
+        if len(kinds) > 1:
+            print(f"== {PLURALS[kind]}")
+        for plugin in shown[kind]:
+            print(*_describe(plugin), sep="\n", flush=True)
+            if files:
+                from asn_sim.trial.probing import probe
 
-            for test, fault in probe(strategy, code):
-                passed &= fault is None
-                print(f"    FAILED  {test}: {fault}" if fault else f"    ok      {test}")
+                for test, fault in probe(plugin, catalogue):
+                    passed &= fault is None
+                    print(f"    FAILED  {test}: {fault}" if fault else f"    ok      {test}")
     return passed
 
 
-def _describe(strategy: Strategy) -> Iterator[str]:
-    oracle = " (an oracle)" if "truth" in strategy.needs else ""
-    summary = (strategy.__doc__ or "").partition("\n")[0]
-    yield f"{strategy.name}{oracle}: {summary}".removesuffix(": ")
-    for name, option in options_of(strategy).items():
+def _describe(plugin: Plugin) -> Iterator[str]:
+    remarks = ["an oracle"] * ("truth" in plugin.needs)
+    if isinstance(plugin, Metric):
+        remarks += [plugin.unit] * bool(plugin.unit) + ["lower is better"] * plugin.lower_is_better
+        remarks += [f"needs {each}" for each in dict.fromkeys(plugin.requires.values())]
+    summary = (plugin.__doc__ or "").partition("\n")[0]
+    remark = f" ({', '.join(remarks)})" if remarks else ""
+    yield f"{plugin.name}{remark}: {summary}".removesuffix(": ")
+    for name, option in options_of(plugin).items():
         default = "null" if option.default is None else option.default
         given = "required" if default is inspect.Parameter.empty else f"default {default}"
         yield f"    {name}: {_type_name(option.annotation)}, {given}"

@@ -20,7 +20,10 @@ def show_results(record: Record) -> None:
     )
     # What holds for the whole study was said at its start, as a note.
     warnings = Counter(
-        each for row in record.trials for each in row["warnings"] if "asn-sim[" not in each
+        each
+        for row in record.trials
+        for each in row["warnings"]
+        if " is null: it needs " not in each
     )
     for kind, causes in (("Failed", failures), ("Warning", warnings)):
         for cause, count in causes.most_common(MOST_CAUSES):

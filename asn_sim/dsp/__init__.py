@@ -6,6 +6,7 @@ WPE is in `dereverberation`, and the paper's Algorithm 1 in `group_sparsity`.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from asn_sim.dsp.beamforming import wpd
 from asn_sim.dsp.covariances import own_covariances
 from asn_sim.dsp.dereverberation import cost_of_bin
 from asn_sim.dsp.settings import WpeSettings
@@ -32,6 +33,7 @@ __all__ = [
     "reference_weights",
     "subset_costs",
     "trimmed",
+    "wpd",
     "wpe",
 ]
 

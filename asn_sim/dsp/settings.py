@@ -74,3 +74,13 @@ def row_gains(spectra: Complex, settings: WpeSettings) -> Real:
 def weights_of(power: Real, settings: WpeSettings) -> Real:
     """(|d|^2 + floor)^(p/2 - 1), the diagonal of W."""
     return (power + floor_of(settings)) ** (settings.p / 2 - 1)
+
+
+def overfitting(microphones: int, frames: int, settings: WpeSettings) -> list[str]:
+    """A warning, if the prediction filter has too few frames to learn from."""
+    if frames >= 2 * microphones * settings.taps:
+        return []
+    return [
+        f"{frames} frames are under twice the filter's {microphones * settings.taps} "
+        "coefficients, so WPE starts to erase the speech; use more audio or fewer taps"
+    ]

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -58,6 +59,7 @@ class Exchange:
         self.alive = list(range(len(self.deployment.microphones)))  # the reference first
         self.warnings: list[str] = []
         self.bill = Bill(self.deployment.processing.medium)
+        self.audio_bytes: Counter[int] = Counter()  # by microphone
         self.silent: set[int] = set()  # the microphones that an alignment has found so
         self._links, self._nodes = Links(self.deployment), self.deployment.nodes
         self._aligned: Aligned | None = None
@@ -65,6 +67,15 @@ class Exchange:
         self._audio: dict[int, tuple[range, ...]] = {}  # each microphone's blocks that it has sent
         self._announced: Memory = {}
         self._settled: int | None = None  # the last reference that the trial went ahead with
+
+    @classmethod
+    def after_streaming(cls, center: FusionCenter, reference: int, aligned: Aligned) -> "Exchange":
+        """One in which the microphones that have a delay have sent all their audio already."""
+        exchange = cls(center)
+        exchange._put_first(reference)
+        exchange._aligned = aligned
+        exchange._audio = dict.fromkeys(aligned.delays, (range(center.deployment.samples),))
+        return exchange
 
     def copy(self) -> "Exchange":
         """One that goes on from here by itself."""
@@ -178,6 +189,7 @@ class Exchange:
             node, size = self._nodes[index], int(streams[index].sent_bytes[new].sum())
             seconds = self._links.seconds(node, size, int(streams[index].passes[new].max()))
             self.bill.add((step, node, "up", "audio"), size, seconds)
+            self.audio_bytes[index] += size
             self._audio[index] = (*self._audio.get(index, ()), wanted[index])
         self._end_round(step)
         return streams

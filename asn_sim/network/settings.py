@@ -67,6 +67,8 @@ class Deployment:
     repeat: int
     source: str  # names the random streams of the links
     processing: Processing
+    matched_by_sound: bool = False  # real devices, whose starts cannot be told from travel times
+    unusable: tuple[int, ...] = ()  # frames in which a real device has recorded nothing
 
     @property
     def reach(self) -> int:

@@ -1,29 +1,18 @@
-"""WPE on subsets of the microphones, run once for a scene whichever trials ask.
+"""Subsets of the microphones: their spectra, and WPE's costs, found once for a scene.
 
 A subset is (frequency, k) indices into the deployment: the reference, and then rising.
 """
 
-import time
-from dataclasses import dataclass
-
 import numpy as np
 
 from asn_sim.dsp.arrays import Complex, Indices, Mask, Real
-from asn_sim.dsp.fast.dereverberation import Fit, cautions, run_subsets, run_wpe, take_subset
+from asn_sim.dsp.fast.dereverberation import Fit, run_subsets, run_wpe, take_subset
 from asn_sim.dsp.gaps import bridged
 from asn_sim.dsp.settings import precision_of
 from asn_sim.network.exchange import Exchange
 from asn_sim.network.fusion_center import FusionCenter
 from asn_sim.network.settings import Deployment, Step
 from asn_sim.network.signals import Signal, signals_from_audio
-
-
-@dataclass(frozen=True)
-class Output:
-    audio: Real
-    costs: Real  # (frequency,)
-    warnings: tuple[str, ...]
-    saved_seconds: float  # by taking the filters from a search
 
 
 def receive(exchange: Exchange, subsets: list[Indices], step: Step) -> dict[int, Signal]:
@@ -33,34 +22,10 @@ def receive(exchange: Exchange, subsets: list[Indices], step: Step) -> dict[int,
     return dict(zip(used, signals, strict=True))
 
 
-def dereverberate(exchange: Exchange, subset: Indices, signals: dict[int, Signal]) -> Output:
-    """WPE on the chosen subset, whose `signals` have been received."""
-    center, deployment = exchange.center, exchange.deployment
-    settings, k = deployment.processing.wpe, subset.shape[1]
-
-    def compute(_: object) -> list[Output]:
-        spectra, usable = _gathered(deployment, signals, subset)
-        # The first run of each size is done in full, to know what to bill the others.
-        fit = _searched(center, subset) if k in center.run_seconds else None
-        started = time.perf_counter()
-        result = run_wpe(spectra, settings, usable, fit)
-        seconds = time.perf_counter() - started
-        center.run_seconds.setdefault(k, seconds)
-        saved = 0.0 if fit is None else center.run_seconds[k] - seconds
-        frames = spectra.shape[2] if usable is None else int(usable.sum())
-        audio = deployment.stft.synthesise(result.output, deployment.samples).astype(np.float32)
-        warnings = tuple(cautions(k, frames, settings, result.raised))
-        return [Output(audio, result.costs, warnings, saved)]
-
-    (output,) = exchange.shared(center.outputs, [_key(subset)], compute)
-    center.watch.add(output.saved_seconds)
-    return output
-
-
 def costs(exchange: Exchange, subsets: list[Indices]) -> Real:
-    """WPE's cost as (subset, frequency). The filters are kept for `dereverberate`, if they fit."""
+    """WPE's cost as (subset, frequency). The filters are kept for `searched`, if they fit."""
     center, deployment = exchange.center, exchange.deployment
-    by_key = {_key(subset): subset for subset in subsets}
+    by_key = {key_of(subset): subset for subset in subsets}
     signals = receive(exchange, list(by_key.values()), "share")
     settings, gapped = deployment.processing.wpe, _gapped(deployment, signals)
 
@@ -75,11 +40,11 @@ def costs(exchange: Exchange, subsets: list[Indices]) -> Real:
             if key in fits:
                 found.append(fits[key].costs)
             else:
-                spectra, usable = _gathered(deployment, signals, by_key[key])
+                spectra, usable = gathered(deployment, signals, by_key[key])
                 found.append(run_wpe(spectra, settings, usable).costs)
         return found
 
-    return np.array(exchange.shared(center.costs, [_key(each) for each in subsets], compute))
+    return np.array(exchange.shared(center.costs, [key_of(each) for each in subsets], compute))
 
 
 def renumbered(subset: Indices, rows: Indices) -> Indices:
@@ -110,7 +75,7 @@ def _reserve_filters(center: FusionCenter, subsets: list[Indices]) -> bool:
     return True
 
 
-def _searched(center: FusionCenter, subset: Indices) -> Fit | None:
+def searched(center: FusionCenter, subset: Indices) -> Fit | None:
     """Each bin's filter, if a search has already solved every one of them."""
     if any(tuple(row) not in center.fits for row in subset):
         return None
@@ -119,9 +84,9 @@ def _searched(center: FusionCenter, subset: Indices) -> Fit | None:
     return Fit(*map(np.array, zip(*by_bin, strict=True)))
 
 
-def _gathered(
+def gathered(
     deployment: Deployment, signals: dict[int, Signal], subset: Indices
-) -> tuple[Complex, Mask | None]:
+) -> tuple[Complex, Mask]:
     """The subset's (frequency, k, frame), and the frames that WPE may learn from.
 
     A bin's gaps are bridged from that bin's microphones alone. So it has the same cost in a search
@@ -130,14 +95,16 @@ def _gathered(
     used = {index: signals[index] for index in np.unique(subset).tolist()}
     (stacked, rows), gapped = _stack(used), _gapped(deployment, used)
     spectra = take_subset(stacked, rows[subset])
+    usable = np.ones(spectra.shape[2], bool)
+    usable[list(deployment.unusable)] = False
     if not gapped:
-        return spectra, None
+        return spectra, usable
     for row in np.unique(subset, axis=0):
         if not gapped.isdisjoint(row):
             own, bins = np.sort(row), (subset == row).all(axis=1)
             filled = bridged(stacked[:, rows[own]], [used[m].gaps for m in own], deployment.stft)
             spectra[bins] = filled[bins][:, np.searchsorted(own, row)]
-    return spectra, ~deployment.stft.touching(used[subset[0, 0]].gaps)
+    return spectra, usable & ~deployment.stft.touching(used[subset[0, 0]].gaps)
 
 
 def _gapped(deployment: Deployment, signals: dict[int, Signal]) -> set[int]:
@@ -157,5 +124,5 @@ def _distinct_rows(subset: Indices) -> Indices:
     return subset[:1] if (subset == subset[0]).all() else subset
 
 
-def _key(subset: Indices) -> bytes:
+def key_of(subset: Indices) -> bytes:
     return np.append(subset.shape[1], _distinct_rows(subset)).astype(np.uint16).tobytes()

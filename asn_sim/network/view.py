@@ -61,6 +61,9 @@ class NetworkView:
 
     def delays(self) -> Real:
         self._align()
+        if self._deployment.matched_by_sound:
+            message = "devices were synchronised by their sound, so delays say nothing of distance"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
         delays = self._exchange.aligned.delays
         return np.array([delays[index] for index in self._alive]) / self.sample_rate
 

@@ -1,11 +1,11 @@
-"""From a scenario's `strategies` to entries, with their options checked."""
+"""From the plugins that a scenario names to entries, with their options checked."""
 
-import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from importlib.util import find_spec
 from inspect import Parameter
-from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
@@ -13,40 +13,30 @@ from asn_sim.dsp.sketch import Bins
 from asn_sim.errors import suggest
 from asn_sim.planning.flaws import no_such_microphone
 from asn_sim.planning.inputs import Inputs
+from asn_sim.planning.labels import check_metric_labels
+from asn_sim.planning.options import (
+    DRAWS,
+    check_bins,
+    default_option,
+    given_option,
+    options_of,
+    unhashed_imports,
+)
 from asn_sim.plugins.catalogue import Catalogue, Found
-from asn_sim.plugins.code import Code
-from asn_sim.plugins.entry import Entry, Reference
-from asn_sim.plugins.interface import ENTRY_KEYS, Strategy
-from asn_sim.plugins.options import checked_option, paths_in, survives, typed_options
-from asn_sim.plugins.source import is_installed, origin_of
+from asn_sim.plugins.entry import Entry
+from asn_sim.plugins.kinds import Kind, Metric, MetricName, Plugin, Strategy
+from asn_sim.plugins.options import paths_in, typed_options
+from asn_sim.plugins.score import Score
 from asn_sim.scenario import schema
-from asn_sim.scenario.document import Text, natural
+from asn_sim.scenario.document import Text
 from asn_sim.scenario.keys import Key, format_key
 from asn_sim.scenario.problems import Problems
 from asn_sim.scenario.validation import explain
-from asn_sim.scenario.values import Count
-
-DRAWS = Parameter("draws", Parameter.KEYWORD_ONLY, default=1, annotation=Count)
-"""The study can draw any strategy that takes `rng` several times."""
-
 
 Planned = tuple[list[Strategy], Entry]
-"""An entry, with the function of each of its `strategies`."""
+"""A strategy's entry, with the function of each of its `strategies`."""
 
-
-def options_of(strategy: Strategy) -> dict[str, Parameter]:
-    return ({"draws": DRAWS} if "rng" in strategy.needs else {}) | strategy.options
-
-
-def check_labels(scenario: schema.Scenario, problems: Problems) -> None:
-    first: dict[str, int] = {}
-    for index, entry in enumerate(scenario.strategies):
-        label = entry.known_as
-        if first.setdefault(label, index) != index:
-            other = problems.where(("strategies", first[label]))
-            problems.error(
-                ("strategies", index), f"'{label}' is also at {other}; give one a `label`"
-            )
+OVERRIDABLE = ("reference", "enhancer")
 
 
 @dataclass(frozen=True)
@@ -57,27 +47,54 @@ class EntryPlanner:
     problems: Problems
 
     def entry(self, index: int) -> Planned | None:
-        """The strategy at this place in the list, with its own reference or the scenario's."""
+        """The strategy at this place in the list, with its own settings or the scenario's."""
         written, key = self.scenario.strategies[index], ("strategies", index)
-        if (found := self._find(written.use, key)) is None:
+        if (found := self._find("strategy", written.use, key)) is None:
             return None
         given, errors = dict(written.model_extra or {}), len(self.problems.errors)
-        if "reference" in given and "reference" not in found[0].options:
-            reference, rules = self._own_reference(given.pop("reference"), (*key, "reference"))
-        else:
-            reference, rules = self.rule(self.scenario.reference, ("reference",))
-        entry = self._with_options(found, given, key, [*ENTRY_KEYS, "reference"])
-        if entry is None or len(self.problems.errors) > errors:
+        reference, enhancer = (self._setting(name, found[0], given, key) for name in OVERRIDABLE)
+        rule, rules = self.rule(*reference)
+        named = reference[0] if isinstance(reference[0], str) and len(reference[1]) > 1 else None
+        entry, enhancing = (
+            self._with_options(found, given, key, [*Strategy.keys, *OVERRIDABLE]),
+            self.enhancer(*enhancer),
+        )
+        if entry is None or enhancing is None or len(self.problems.errors) > errors:
             return None
-        selection = written.selection or self.scenario.selection
-        own = replace(entry, label=written.known_as, selection=selection, reference=reference)
-        return [found[0], *rules], own
+        assert isinstance(found[0], Strategy)
+        return [found[0], *rules], replace(
+            entry,
+            label=written.known_as,
+            keeps_all=found[0].keeps_all,
+            selection=written.selection or self.scenario.selection,
+            reference=rule or (named and str(named)),
+            enhancer=enhancing,
+        )
 
     def rule(self, written: object, key: Key) -> tuple[Entry | None, list[Strategy]]:
-        """With its function. The scenario's own microphone needs none: it is the scene's first."""
-        if isinstance(written, schema.RuleEntry) and (found := self._find(written.use, key)):
-            return self._with_options(found, written.model_extra or {}, key, ["use"]), [found[0]]
+        """With its function, if the reference is a rule."""
+        if isinstance(written, schema.PluginEntry):
+            found = self._find("strategy", written.use, key)
+            if found and isinstance(found[0], Strategy):
+                return self._with_options(found, written.model_extra or {}, key), [found[0]]
         return None, []
+
+    def enhancer(self, written: object, key: Key) -> Entry | None:
+        if not isinstance(written, schema.PluginEntry):
+            return None
+        found = self._find("enhancer", written.use, key)
+        return found and self._with_options(found, written.model_extra or {}, key)
+
+    def metrics(self) -> list[Entry]:
+        """One that is listed twice counts once."""
+        entries: dict[str, Entry] = {}
+        for index, written in enumerate(self.scenario.metrics):
+            if (entry := self._metric(written, key := ("metrics", index))) is None:
+                continue
+            if entries.setdefault(entry.label, entry) != entry:
+                self.problems.error(key, f"'{entry.label}' is there twice; give one a `label`")
+        check_metric_labels(list(entries), self.problems)
+        return list(entries.values())
 
     def check_references(self, entries: list[Entry], microphones: list[str]) -> None:
         """Each reference that is given by its name must be one of the `microphones`."""
@@ -89,68 +106,115 @@ class EntryPlanner:
         for key, name in named:
             if isinstance(name, str) and microphones and name not in microphones:
                 message = no_such_microphone(name, microphones)
-                if name in self.catalogue.found:
+                if name in self.catalogue.found["strategy"]:
                     message = f"there is no microphone '{name}'; a rule is written {{use: {name}}}"
                 self.problems.obstacle(key, message)
 
-    def _own_reference(self, given: Any, key: Key) -> tuple[Reference, list[Strategy]]:
+    def _setting(
+        self, name: str, plugin: Plugin, given: dict[str, Any], at: Key
+    ) -> tuple[Any, Key]:
+        """Take an entry's own `reference` or `enhancer` from what is `given`, or the scenario's."""
+        if name not in given or name in plugin.options:
+            return getattr(self.scenario, name), (name,)
+        if name == "enhancer" and given[name] is None:
+            self.problems.error(
+                (*at, name), "should be an enhancer; for no enhancement, write none"
+            )
+            return given.pop(name), (*at, name)
         try:
-            written = _reference_adapter().validate_python(given)
-            return (str(written), []) if isinstance(written, str) else self.rule(written, key)
+            return _adapter(name).validate_python(given.pop(name)), (*at, name)
         except ValidationError as failure:
             for error in failure.errors():
-                self.problems.error((*key, *error["loc"][1:]), explain(error))
-            return None, []
+                inner = (part for part in error["loc"] if not str(part).startswith("<"))
+                self.problems.error((*at, name, *inner), explain(error))
+            return None, (*at, name)
 
-    def _find(self, name: str, key: Key) -> Found | None:
-        """The function that a program gave in this place, or else the strategy of this name."""
-        catalogue, problems = self.catalogue, self.problems
+    def _metric(self, written: schema.MetricEntry, key: Key) -> Entry | None:
+        found = self._find("metric", written.use, key)
+        entry = found and self._with_options(found, written.model_extra or {}, key, Metric.keys)
+        if not (found and entry and isinstance(metric := found[0], Metric)):
+            return None
+        label = str(written.label or metric.name)
+        title = metric.title if label == metric.name else label
+        absent = (need for module, need in metric.requires.items() if not is_importable(module))
+        return replace(
+            entry,
+            label=Score.of(label, title, metric.unit, metric.lower_is_better),
+            code=replace(entry.code, libraries=(*entry.code.libraries, *metric.requires)),
+            lacking=" and ".join(dict.fromkeys(absent)),
+        )
+
+    def _oracles_metric(self, name: str | None, key: Key) -> list[Entry]:
+        """The metric that an option names, unless it is one of the scenario's."""
+        listed = {each.label or each.use: each for each in self.scenario.metrics}
+        if name is None:
+            if not listed:
+                self.problems.error(key, "the scenario has no metric to score by; name one")
+            return []
+        entry = self._metric(listed.get(name) or schema.MetricEntry(use=name), key)
+        if entry and entry.lacking:
+            self.problems.error(key, f"{name} needs {entry.lacking}")
+        if entry is None or name in listed:
+            return []
+        return [replace(entry, label=Score.of(name, **entry.score.described()))]
+
+    def _find(self, kind: Kind, name: str, key: Key) -> Found | None:
+        """The function that a program gave in this place, or else the plugin of this name."""
+        catalogue, problems, known = self.catalogue, self.problems, self.catalogue.found[kind]
         use: Any = problems.data
-        for part in (*key, "use"):
-            use = use if isinstance(use, str) else use[part]
+        for part in (*key, "use"):  # a bare name stands for an entry, and one entry for a list
+            if isinstance(use, dict) and isinstance(part, str):
+                use = use.get(part)
+            elif isinstance(use, list) and isinstance(part, int):
+                use = use[part] if part < len(use) else None
+        key = (*key, "use") if kind == "strategy" else key
         if isinstance(use, Text) and use.function is not None and use == name:
-            with problems.at((*key, "use")):
-                return catalogue.inline(use.function)
-        elif name in catalogue.found:
-            return catalogue.found[name]
+            with problems.at(key):
+                return catalogue.inline(kind, use.function)
+        elif found := known.get(name) or (kind != "strategy" and known.get(name.lower())):
+            return found
         elif not catalogue.problems:  # else it may be in a plugin that failed to load
-            hints = [suggest(name, catalogue.found), *catalogue.broken_entry_points]
-            problems.error((*key, "use"), f"unknown strategy '{name}'; {'; '.join(hints)}")
+            hints = [suggest(name, known), *catalogue.broken_entry_points]
+            problems.error(key, f"unknown {kind} '{name}'; {'; '.join(hints)}")
         return None
 
     def _with_options(
-        self, found: Found, given: dict[str, Any], key: Key, other_keys: list[str]
+        self, found: Found, given: dict[str, Any], key: Key, other_keys: Sequence[str] = ()
     ) -> Entry | None:
         scenario, inputs, problems = self.scenario, self.inputs, self.problems
-        (strategy, code), errors = found, len(problems.errors)
-        known, options = options_of(strategy), {}
+        (plugin, code), errors = found, len(problems.errors)
+        known, options, metrics = options_of(plugin), {}, []
         for name in [name for name in given if name not in known]:
             advice = suggest(name, [*known, *other_keys])
-            problems.error((*key, name), f"{strategy.name} has no such option; {advice}")
+            problems.error((*key, name), f"{plugin.name} has no such option; {advice}")
         for name, option in known.items():
             if name in given:
-                options[name] = _given(option, given[name], (*key, name), problems)
+                options[name] = given_option(option, given[name], (*key, name), problems)
                 if option.annotation == Bins and isinstance(options[name], list):
-                    _check_bins(options[name], scenario.stft.frame // 2, (*key, name), problems)
+                    check_bins(options[name], scenario.stft.frame // 2, (*key, name), problems)
             elif option.default is Parameter.empty:
                 way = f"give it in the entry, or by --set {format_key((*key, name))}=VALUE"
-                problems.error(key, f"{strategy.name} needs the option '{name}'; {way}")
+                problems.error(key, f"{plugin.name} needs the option '{name}'; {way}")
             else:
-                options |= _default(option)
+                options |= default_option(option)
+            if option.annotation == MetricName and "truth" in plugin.needs:
+                metrics += self._oracles_metric(options.get(name), (*key, name))
         if len(problems.errors) > errors:
             return None
         draws = options.pop("draws") if known.get("draws") is DRAWS else None
-        defaults = {name: option.default for name, option in strategy.options.items()}
-        paths = paths_in(defaults | typed_options(strategy, options))
-        inputs.notes += inputs.once((code.digest, "unhashed"), lambda: _unhashed(strategy, code))
+        defaults = {name: option.default for name, option in plugin.options.items()}
+        paths = paths_in(defaults | typed_options(plugin, options))
+        inputs.notes += inputs.once(
+            (code.digest, "unhashed"), lambda: unhashed_imports(plugin, code)
+        )
         return Entry(
-            label=strategy.name,
-            use=strategy.name,
+            kind=plugin.kind,
+            label=plugin.name,
+            use=plugin.name,
             code=code,
-            needs=strategy.needs,
-            keeps_all=strategy.keeps_all,
+            needs=plugin.needs,
             options=options,
-            selection="broadband",
+            metrics=tuple(metrics),
             most_seconds=scenario.limits.strategy_seconds,
             most_subsets=scenario.limits.subsets,
             inputs=tuple(inputs.contents(path) for path in paths),
@@ -159,49 +223,14 @@ class EntryPlanner:
 
 
 @cache
-def _reference_adapter() -> TypeAdapter[Any]:
+def _adapter(name: str) -> TypeAdapter[Any]:
+    if name == "enhancer":
+        return TypeAdapter(schema.Enhancement)
     return TypeAdapter(schema.Reference | None, config=ConfigDict(coerce_numbers_to_str=True))
 
 
-def _unhashed(strategy: Strategy, code: Code) -> list[str]:
-    """The user's own packages that have compiled parts, and so do not travel as source."""
-    origins = (Path(each) for each in map(origin_of, code.libraries) if each)
-    return [
-        f"{strategy.name} imports {origin}, which has compiled parts and is not in the trial's "
-        "hash; after changing it, use a new --out"
-        for origin in origins
-        if origin.exists() and not is_installed(origin)
-    ]
-
-
-def _check_bins(bins: list[int], last: int, key: Key, problems: Problems) -> None:
-    if max(bins) > last:
-        problems.error(key, f"there is no bin {max(bins)}; they run from 0 to {last}")
-
-
-def _given(option: Parameter, value: Any, key: Key, problems: Problems) -> Any:
-    if isinstance(value, Text) and Path in (option.annotation, *get_args(option.annotation)):
-        value = str(value.folder / Path(value).expanduser())
-    failures = []
-    for reading in (natural(value), value):  # `007` is a number, unless the option is text
-        try:
-            checked = checked_option(option.annotation, reading)
-            json.dumps(checked, allow_nan=False)
-        except ValidationError as failure:
-            failures.append(explain(failure.errors()[0]))
-        except (ValueError, TypeError):
-            failures.append("should be finite numbers, text, or lists and mappings of these")
-        else:
-            return checked
-    problems.error(key, failures[0])
-    return None
-
-
-def _default(option: Parameter) -> dict[str, Any]:
-    """A default that a scenario could not give is left to the function."""
+def is_importable(module: str) -> bool:
     try:
-        value = checked_option(option.annotation, option.default)
-        json.dumps(value, allow_nan=False)
-    except (ValueError, TypeError):
-        return {}
-    return {option.name: value} if survives(option.annotation, option.default) else {}
+        return find_spec(module) is not None
+    except (ImportError, ValueError):
+        return False

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from asn_sim.acoustics.rooms.limits import simulation_bytes, simulation_seconds
 from asn_sim.acoustics.setting import SceneSettings
 from asn_sim.dsp.settings import precision_of
-from asn_sim.plugins.entry import written_reference
+from asn_sim.plugins.entry import spelt_out
 from asn_sim.trial.planned import PlannedTrial
 
 PROCESS_BYTES = 450 << 20  # with the working space of a search over subsets
@@ -31,7 +31,7 @@ def scene_seconds(scene: SceneSettings, trials: Sequence[PlannedTrial]) -> float
         entry, (runs, share) = trial.entry, trial.workload
         wpe_seconds = _wpe_seconds(scene, trial, trial.k or count)
         seconds += wpe_seconds + SCORING_SHARE * scene.samples / scene.sample_rate
-        settings = repr([entry.options, written_reference(entry.reference)])
+        settings = repr([entry.options, spelt_out(entry.reference)])
         key = id(trial.processing), entry.use, settings, entry.takes_k and trial.k
         shared[key] = runs * share * wpe_seconds
     return seconds + sum(shared.values())

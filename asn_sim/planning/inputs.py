@@ -19,6 +19,7 @@ from asn_sim.acoustics.speech import bundled_speech, one_channel
 from asn_sim.dsp.arrays import Point
 from asn_sim.errors import InputError
 from asn_sim.files import held_in
+from asn_sim.planning import transcripts
 from asn_sim.scenario.files import matching_files
 from asn_sim.scenario.values import BUNDLED
 from asn_sim.seeds import digest
@@ -60,6 +61,18 @@ class Inputs:
         """An audio file, the second at which its sound starts, and its length in seconds."""
         onset, seconds = self.once(path, partial(self._onset_and_length, path))
         return self.hashed(path), onset, seconds
+
+    def transcript(self, audio: Path) -> str | None:
+        """What is said in a speech file. None where that is missing or empty."""
+
+        def texts(folder: Path) -> dict[str, Path]:
+            return self.once((folder, "texts"), partial(transcripts.texts_in, folder))
+
+        for folder, name in transcripts.places_of(audio):
+            if file := texts(folder).get(name):
+                return self.once((file, "text"), partial(transcripts.own_text, file)) or None
+        listed = partial(transcripts.listed_in, texts(audio.parent))
+        return self.once((audio.parent, "listed"), listed).get(audio.stem.lower())
 
     def responses(
         self,

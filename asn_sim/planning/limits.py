@@ -9,7 +9,7 @@ from asn_sim.planning.estimates import scene_bytes
 from asn_sim.planning.settled import owner_of
 from asn_sim.plugins.code import describe_fault
 from asn_sim.plugins.entry import Entry
-from asn_sim.plugins.interface import Strategy
+from asn_sim.plugins.kinds import Strategy
 from asn_sim.scenario import schema
 from asn_sim.scenario.keys import Key
 from asn_sim.scenario.layouts import count_points

@@ -8,6 +8,8 @@ from asn_sim.acoustics.speech import BUNDLED_FOLDER
 from asn_sim.network.settings import Processing
 from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.settled import SettledScenario
+from asn_sim.plugins.entry import Entry
+from asn_sim.plugins.score import Score
 from asn_sim.scenario import schema
 from asn_sim.scenario.loading import LoadedScenario
 from asn_sim.scenario.sweep import Combination, is_strategy_key
@@ -28,7 +30,14 @@ class Heading:
     k: int | None
 
     def labels(self) -> Row:
-        return {"trial": self.trial, **self.scene, **self.swept, **self.strategy, "k": self.k}
+        # A swept `enhancer` has its options, which tell two values with one name apart.
+        return {
+            "trial": self.trial,
+            **self.scene,
+            **self.swept,
+            **self.strategy,
+            "k": self.k,
+        } | self.swept
 
 
 @dataclass
@@ -51,7 +60,7 @@ class Plan:
     settled: SettledScenario
     inputs: Inputs
     swept: list[str]
-    scored: tuple[str, ...] = ()  # the scenario's metrics, but for those that are not installed
+    metrics: list[Entry] = field(default_factory=list)
     random_layout: bool = False
     scenes: dict[str, PlannedScene] = field(default_factory=dict)
     headings: list[Heading] = field(default_factory=list)
@@ -65,6 +74,20 @@ class Plan:
         """The first combination's settings, for the keys that cannot be swept."""
         return self.settled.first
 
+    @property
+    def scores(self) -> list[Score]:
+        return [each.score for each in self.metrics]
+
+    @property
+    def required_modules(self) -> tuple[str, ...]:
+        """The optional ones that the built-in metrics import, which every worker must have."""
+        built_in = (each for each in self.metrics if not (each.lacking or each.code.files))
+        return tuple(name for each in built_in for name in each.code.libraries)
+
+    def needs_transcripts(self, entries: list[Entry]) -> bool:
+        called = (*self.metrics, *(each for entry in entries for each in entry.plugins))
+        return any("transcript" in each.needs for each in called)
+
     def add(
         self,
         combination: Combination,
@@ -73,14 +96,17 @@ class Plan:
     ) -> None:
         """Try each trial, given with its swept values, on each scene. That completes its hash."""
         self._find_twins(scenes, trials[0][0].processing)
-        called = (each for trial, _ in trials for each in trial.entry.strategies)
+        called = [*self.metrics, *(each for trial, _ in trials for each in trial.entry.plugins)]
         self.plugins |= {each.use: each.code.digest for each in called if each.code.files}
         labelled = [(trial, swept, trial.entry.labels()) for trial, swept in trials]
         for settings in scenes:
             scene = self.scenes.setdefault(settings.digest, PlannedScene(settings, combination))
             own, place = [], self.labels_of(settings)
             for trial, swept, labels in labelled:
-                name = digest(settings.digest, trial.digest)
+                needs = [
+                    need for each in (*self.metrics, *trial.entry.plugins) for need in each.needs
+                ]
+                name = digest(settings.digest, trial.digest, *settings.told(needs))
                 own.append(replace(trial, digest=name))
                 heading = Heading(name, place, swept, labels, trial.k)
                 # Two spellings of one swept value must not count twice.

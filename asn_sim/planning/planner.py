@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from asn_sim.errors import InputError, suggest
-from asn_sim.methods.metrics.pesq import pesq_installed
-from asn_sim.planning.entries import EntryPlanner, check_labels
+from asn_sim.planning.entries import EntryPlanner
 from asn_sim.planning.inputs import Inputs
+from asn_sim.planning.labels import check_labels
 from asn_sim.planning.limits import (
     check_study_size,
     check_trial_count,
@@ -23,9 +23,9 @@ from asn_sim.planning.processing import plan_processing
 from asn_sim.planning.scenes import is_random_layout, plan_scenes
 from asn_sim.planning.settled import SettledScenario, owner_of
 from asn_sim.planning.speech import sharing_note
-from asn_sim.plugins.catalogue import Catalogue, entrants, find_strategies
+from asn_sim.plugins.catalogue import Catalogue, entrants, find_plugins
 from asn_sim.plugins.entry import Entry
-from asn_sim.plugins.interface import Strategy
+from asn_sim.plugins.kinds import Strategy
 from asn_sim.scenario import schema
 from asn_sim.scenario.loading import Given, LoadedScenario, Override, load_scenario
 from asn_sim.scenario.problems import Problems
@@ -93,10 +93,9 @@ class Planner:
             *_shortened(self._skipped, "skipped combinations"),
             *_shortened(plan.inputs.notes, "files"),
         ]
-        if len(plan.scored) < len(set(plan.scenario.metrics)):
-            plan.notes.append("PESQ is left out: it comes with the extra, asn-sim[pesq]")
+        plan.notes += [_lacking_note(each) for each in plan.metrics if each.lacking]
         plan.notes += [
-            f"{name} is your plugin here, and not the built-in strategy of that name"
+            f"{name} is your plugin here, and not the built-in of that name"
             for name in plan.plugins
             if self._catalogue and name in self._catalogue.replaced
         ]
@@ -120,20 +119,17 @@ class Planner:
         plan, scenario = self._plan, validate(problems)
         if scenario is None:
             return
-        plan.scored = tuple(
-            sorted(m for m in set(scenario.metrics) if m != "pesq" or pesq_installed())
-        )
         check_labels(scenario, problems)
         check_study_size(scenario, self._source.axes, problems)
-        general = EntryPlanner(
-            scenario, self._strategies(scenario, problems), plan.inputs, problems
-        )
+        general = EntryPlanner(scenario, self._plugins(scenario, problems), plan.inputs, problems)
         rule, _ = general.rule(scenario.reference, ("reference",))
+        shared = {"reference": rule, "enhancer": general.enhancer(scenario.enhancer, ("enhancer",))}
+        plan.metrics = plan.metrics or general.metrics()  # they cannot be swept
         setups = list(self._setups(general, combination))
         entries = [entry for _, entry, _ in setups]
         check_trial_count(scenario, entries, self._general, len(plan.headings), problems)
         scenes, nodes, microphones = plan_scenes(
-            scenario, plan.inputs, self._memory_bytes, problems
+            scenario, plan.inputs, self._memory_bytes, problems, plan.needs_transcripts(entries)
         )
         general.check_references(entries, microphones)
         unknown = math.inf if scenario.speech.utterances else scenario.speech.seconds
@@ -146,16 +142,18 @@ class Planner:
         ]
         if problems.errors:
             return
-        plan.settled.learn(combination, scenario, rule)
-        shared, trials = digest(REVISION, processing, plan.scored), []
+        plan.settled.learn(combination, scenario, shared)
+        network, trials = digest(REVISION, processing), []
+        metrics = [(each.label, each.digest) for each in plan.metrics if not each.lacking]
         for ([strategy, *_], entry, own), by_k in zip(setups, loads, strict=True):
             swept = self._swept((*combination, *own), scenario, entry)
             plan.roles |= {entry.label: strategy.role} if strategy.role else {}
             # An oracle scores by the first metric, and no other trial depends on their order.
-            first_metric = [m for m in scenario.metrics if m in plan.scored][: entry.oracle]
+            scoring = digest(sorted(metrics), metrics[: entry.oracle])
             for drawn, (k, load) in product(entry.drawn(), by_k.items()):
-                name = digest(shared, drawn.decisive(), k, *first_metric)
-                trials.append((PlannedTrial(name, processing, drawn, k, load), swept))
+                selection = digest(network, drawn.digest, k)
+                name = digest(selection, entry.enhancer and entry.enhancer.digest, scoring)
+                trials.append((PlannedTrial(name, selection, processing, drawn, k, load), swept))
         if blocked or not trials:
             return
         longest = max(scenes, key=lambda scene: scene.samples)
@@ -164,7 +162,11 @@ class Planner:
         ):
             first = {entry.label: entry for entry in reversed(entries)}
             plan.settled.settle(
-                scenario, [first[e.known_as] for e in scenario.strategies], sizes, rule
+                scenario,
+                [first[e.known_as] for e in scenario.strategies],
+                sizes,
+                shared,
+                plan.metrics,
             )
             plan.random_layout |= is_random_layout(scenario)
             self._rated_codecs |= {link.codec for _, link in processing.links if link.opus_kbps}
@@ -192,9 +194,9 @@ class Planner:
                     self._plan.settled.learn_own((*general, *combination), swept, planned[1])
                     yield *planned, combination
 
-    def _strategies(self, scenario: schema.Scenario, problems: Problems) -> Catalogue:
+    def _plugins(self, scenario: schema.Scenario, problems: Problems) -> Catalogue:
         if self._catalogue is None:
-            self._catalogue = find_strategies(map(Path, scenario.plugins))
+            self._catalogue = find_plugins(map(Path, scenario.plugins))
             for problem in self._catalogue.problems:
                 problems.error(("plugins",), problem)
         return self._catalogue
@@ -226,3 +228,9 @@ def _shortened(lines: list[str], what: str) -> list[str]:
     lines = list(dict.fromkeys(lines))
     rest = len(lines) - MOST_LISTED
     return lines if rest <= 0 else [*lines[:MOST_LISTED], f"and {rest:,} more {what}"]
+
+
+def _lacking_note(metric: Entry) -> str:
+    note = f"{metric.score.heading} is left out: it needs {metric.lacking}"
+    extra = metric.lacking.removeprefix("asn-sim")
+    return note if extra == metric.lacking else f'{note}; in the checkout, pip install ".{extra}"'

@@ -17,7 +17,11 @@ from asn_sim.scenario.problems import Problems
 
 
 def plan_scenes(
-    scenario: schema.Scenario, inputs: Inputs, memory_bytes: float, problems: Problems
+    scenario: schema.Scenario,
+    inputs: Inputs,
+    memory_bytes: float,
+    problems: Problems,
+    transcribed: bool,
 ) -> tuple[list[SceneSettings], list[Placed], list[str]]:
     """Also their nodes and microphones' names, which are known even if a problem left none."""
     section, drawn = scenario.room, is_drawn(scenario.room)
@@ -43,7 +47,7 @@ def plan_scenes(
             return [], [], []
         if repeat == 0 and drawn and not _fits_smallest_room(scenario, inputs, problems):
             return [], nodes, names
-        planner = _ScenePlanner(scenario, room, not faults, repeat, inputs, problems)
+        planner = _ScenePlanner(scenario, room, not faults, repeat, inputs, problems, transcribed)
         scenes += planner.scenes(mounted, sources)
         if problems:
             return [], nodes, names
@@ -83,6 +87,7 @@ class _ScenePlanner:
     repeat: int
     inputs: Inputs
     problems: Problems
+    transcribed: bool = False  # a metric asks for the transcript
 
     def scenes(self, mounted: list[Mounted], sources: list[Placed]) -> list[SceneSettings]:
         repeat = self.repeat
@@ -93,6 +98,7 @@ class _ScenePlanner:
         for index, source in enumerate(sources):
             files, samples = self._speech(repeat * len(sources) + index, index + repeat)
             talker, microphones = self._emitter(source, files, mounted, placed)
+            talker = replace(talker, transcript=self._transcript(files, samples))
             interferers = tuple(self._interferers(talker, index + repeat, samples, mounted, placed))
             scene = SceneSettings(
                 seed=scenario.seed,
@@ -166,6 +172,25 @@ class _ScenePlanner:
                 )
             return files, round(speech.seconds * rate)
         return (), round(speech.seconds * rate)
+
+    def _transcript(self, files: tuple[InputFile, ...], samples: int) -> str | None:
+        """None unless each file has one, and is played once and to its end."""
+        if not (self.transcribed and files):
+            return None
+        with self.problems.at(("speech", "files")):
+            texts = [self.inputs.transcript(file.path) for file in files]
+            seconds = sum(self.inputs.clip(file.path)[2] for file in files)
+            if abs(seconds - samples / self.scenario.sample_rate) >= 0.02:
+                self.inputs.notes.append(
+                    "speech.seconds cuts or repeats the files, so scenes have no transcript; "
+                    "play whole files by speech.utterances"
+                )
+            elif None in texts:
+                path = files[texts.index(None)].path
+                self.inputs.notes.append(f"{path} has no transcript beside it")
+            else:
+                return " ".join(filter(None, texts))
+        return None
 
     def _emitter(
         self, source: Placed, files: tuple[InputFile, ...], mounted: list[Mounted], placed: bool

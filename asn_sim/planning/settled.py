@@ -4,12 +4,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from asn_sim.plugins.entry import Entry, Reference, written_reference
+from asn_sim.planning.entries import OVERRIDABLE
+from asn_sim.plugins.entry import Entry, Reference, spelt_out
 from asn_sim.scenario import schema
 from asn_sim.scenario.document import dump, natural
 from asn_sim.scenario.keys import looked_up, split_key
 from asn_sim.scenario.sweep import Axis, Combination, is_strategy_key
 from asn_sim.scenario.values import rebased
+
+Shared = dict[str, Entry | None]
+"""The scenario's own `reference`, where that is a rule, and its `enhancer`."""
 
 
 class SettledScenario:
@@ -17,7 +21,9 @@ class SettledScenario:
 
     def __init__(self, axes: list[Axis]) -> None:
         self._axes = axes
-        self._first: tuple[schema.Scenario, list[Entry], list[int], Entry | None] | None = None
+        self._first: tuple[schema.Scenario, list[Entry], list[int], Shared, list[Entry]] | None = (
+            None
+        )
         self._values: dict[tuple[str, int], Any] = {}
 
     @property
@@ -25,14 +31,12 @@ class SettledScenario:
         assert self._first is not None
         return self._first[0]
 
-    def learn(
-        self, combination: Combination, scenario: schema.Scenario, rule: Entry | None
-    ) -> None:
-        """Learn the keys that all strategies share. `rule` is the scenario's, if it has one."""
+    def learn(self, combination: Combination, scenario: schema.Scenario, shared: Shared) -> None:
+        """Learn the keys that all strategies share."""
         for key, row in self._unknown(combination):
             if not is_strategy_key(key):
                 settings = scenario.model_dump(exclude_unset=True)
-                settings |= {"reference": _as_stated(rule, scenario.reference)} if rule else {}
+                settings |= {n: _as_stated(e, getattr(scenario, n)) for n, e in shared.items() if e}
                 with suppress(KeyError):  # the value renamed its own entry; it stays as written
                     self._values[key, row] = looked_up(settings, key)
 
@@ -41,16 +45,22 @@ class SettledScenario:
         for key, row in self._unknown(combination):
             if owner_of(key, scenario) == entry.label:
                 written = next(e for e in scenario.strategies if e.known_as == entry.label)
-                reference = _as_stated(
-                    entry.reference, (written.model_extra or {}).get("reference")
-                )
-                own = {"selection": entry.selection, "reference": reference, **entry.written()}
+                stated = written.model_extra or {}
+                own = {
+                    name: _as_stated(getattr(entry, name), stated.get(name)) for name in OVERRIDABLE
+                }
+                own |= {"selection": entry.selection, **entry.written()}
                 self._values[key, row] = own[split_key(key)[-1]]
 
     def settle(
-        self, scenario: schema.Scenario, entries: list[Entry], sizes: list[int], rule: Entry | None
+        self,
+        scenario: schema.Scenario,
+        entries: list[Entry],
+        sizes: list[int],
+        shared: Shared,
+        metrics: list[Entry],
     ) -> None:
-        self._first = self._first or (scenario, entries, sizes, rule)
+        self._first = self._first or (scenario, entries, sizes, shared, metrics)
 
     def value(self, axis: Axis, row: int, key: str, folder: Path) -> Any:
         """A swept value as JSON holds it, with paths relative to `folder`."""
@@ -61,20 +71,21 @@ class SettledScenario:
     def text(self, folder: Path) -> str:
         """YAML that runs again as it is from `folder`."""
         assert self._first is not None
-        scenario, entries, sizes, rule = self._first
+        scenario, entries, sizes, shared, metrics = self._first
         data = _plain(scenario.model_dump(exclude={"strategies", "sweep"}), folder)
         data["strategies"] = [
             {"use": entry.use, "label": entry.label}
             | ({"selection": written.selection} if written.selection else {})
-            | (
-                {"reference": written_reference(entry.reference)}
-                if "reference" in (written.model_extra or {})
-                else {}
-            )
+            | {
+                n: spelt_out(getattr(entry, n))
+                for n in OVERRIDABLE
+                if n in (written.model_extra or {})
+            }
             | entry.written()
             for entry, written in zip(entries, scenario.strategies, strict=True)
         ]
-        data["reference"] = written_reference(rule) or data["reference"]
+        data |= {name: spelt_out(entry) for name, entry in shared.items() if entry}
+        data["metrics"] = [_briefly(each) for each in metrics]
         data["flaws"] = [
             stated | flaw.settings
             for stated, flaw in zip(data["flaws"], scenario.flaws, strict=True)
@@ -87,10 +98,13 @@ class SettledScenario:
         unused = "rirs" if scenario.room else "room"
         text = dump({key: data[key] for key in schema.Scenario.model_fields if key != unused})
         if inline := dict.fromkeys(
-            each.use for entry in entries for each in entry.strategies if each.code.pickled
+            each.use
+            for entry in (*entries, *metrics)
+            for each in entry.plugins
+            if each.code.pickled
         ):
             return (
-                f"# A program gave these strategies as functions: {', '.join(inline)}.\n"
+                f"# A program gave these plugins as functions: {', '.join(inline)}.\n"
                 "# To run this file, save them in a plugin and list that under `plugins`.\n" + text
             )
         return text
@@ -114,12 +128,19 @@ def owner_of(key: str, scenario: schema.Scenario) -> str | None:
     return label if known and is_strategy_key(key) and not key.endswith("]") else None
 
 
-def _as_stated(reference: Reference, stated: Any) -> Any:
-    """A rule with just the options that the scenario states, which keeps a swept value short."""
-    full = written_reference(reference)
-    if not isinstance(full, dict) or not isinstance(stated, dict | schema.RuleEntry):
+def _as_stated(setting: Reference, stated: Any) -> Any:
+    """A plugin with just the options that the scenario states, which keeps a swept value short."""
+    full = spelt_out(setting)
+    if not isinstance(setting, Entry) or not isinstance(full, dict):
         return full
-    return {name: value for name, value in full.items() if name in dict(stated)}
+    names = dict(stated) if isinstance(stated, dict | schema.PluginEntry) else ["use"]
+    short = {name: value for name, value in full.items() if name in names}
+    return setting.use if setting.kind == "enhancer" and len(short) == 1 else short
+
+
+def _briefly(metric: Entry) -> Any:
+    label = {} if metric.label == metric.use else {"label": str(metric.label)}
+    return {"use": metric.use, **label, **metric.options} if label or metric.options else metric.use
 
 
 def _plain(value: Any, folder: Path) -> Any:

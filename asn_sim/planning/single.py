@@ -19,7 +19,7 @@ from asn_sim.trial.planned import PlannedTrial
 
 def plan_single(
     plan: Plan, scene: PlannedScene, strategy: Any, k: int | None
-) -> tuple[Heading, PlannedTrial]:
+) -> tuple[Plan, Heading, PlannedTrial]:
     """A label of the scenario stands for its entry. Of draws and swept options, it is the first."""
     if isinstance(k, Sized) and not isinstance(k, str):
         raise InputError(f"trial: k: one trial has one k, not {k!r}")
@@ -44,7 +44,7 @@ def plan_single(
         raise RunError("the scenario's files have changed; call asn_sim.scenes again")
     heading = next(iter(planned.headings.values()))[0]
     swept = dict.fromkeys(plan.swept) | heading.swept
-    return replace(heading, swept=swept), planned.trials[heading.trial]
+    return narrowed, replace(heading, swept=swept), planned.trials[heading.trial]
 
 
 def _setting(key: str, value: Any, origin: Origin) -> Override:

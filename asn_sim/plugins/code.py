@@ -1,4 +1,4 @@
-"""A strategy's code, in a form that any worker can load."""
+"""A plugin's code, in a form that any worker can load."""
 
 import marshal
 import pickle
@@ -14,7 +14,7 @@ from typing import Any
 
 import cloudpickle
 
-from asn_sim.plugins.interface import Strategy
+from asn_sim.plugins.kinds import Plugin
 from asn_sim.plugins.loading import importable, watching
 from asn_sim.plugins.source import Source, is_library
 
@@ -24,7 +24,7 @@ _GLOBAL_GENERATORS = ("numpy.random.mtrand", "_rand"), ("random", "_inst")
 
 @dataclass(frozen=True)
 class Code:
-    """The strategy is `attribute` of `module`, or else `pickled`. `Code()` stands for none."""
+    """The plugin is `attribute` of `module`, or else `pickled`. `Code()` stands for none."""
 
     place: str = ""  # its file and line
     digest: str = ""  # of its source and its helpers'
@@ -52,7 +52,7 @@ class Code:
             for file in strays
         ]
 
-    def load(self) -> Strategy:
+    def load(self) -> Plugin:
         """Within `running`: a fresh copy, so that no state passes between trials."""
         if self.pickled:
             return pickle.loads(self.pickled)

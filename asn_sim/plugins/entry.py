@@ -1,28 +1,50 @@
-"""A strategy as a scenario sets it up. This one record goes from planning to the call."""
+"""A plugin as a scenario sets it up. This one record goes from planning to the call."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from asn_sim.plugins.code import Code
+from asn_sim.plugins.kinds import Kind
+from asn_sim.plugins.score import Score
+from asn_sim.seeds import digest
 
 
 @dataclass(frozen=True)
 class Entry:
-    """Equal entries give equal rankings. A rule for the reference is an entry too."""
+    """A strategy, its rule, its enhancer, or a metric. Equal entries give equal rankings."""
 
-    label: str = field(compare=False)
+    kind: Kind
+    label: str = field(compare=False)  # a metric's is a Score
     use: str
     code: Code
     needs: tuple[str, ...]
-    keeps_all: bool
     options: dict[str, Any]  # as JSON holds them, the defaults included
-    selection: str
     most_seconds: float
     most_subsets: int
     inputs: tuple[str, ...] = ()  # the hashes of the files that its options name
+    lacking: str = ""  # what has to be installed for a metric to run
+    # The rest is a strategy's.
+    keeps_all: bool = False
+    selection: str = "broadband"
     draws: int | None = field(default=None, compare=False)  # None unless it takes `rng`
     draw: int | None = None
     reference: "Entry | str | None" = None  # a rule or a microphone; None is the scene's first
+    enhancer: "Entry | None" = field(default=None, compare=False)
+    metrics: tuple["Entry", ...] = ()  # that an oracle's options name beside the scenario's
+
+    @cached_property
+    def digest(self) -> str:
+        return digest(self.decisive())
+
+    @property
+    def score(self) -> Score:
+        assert isinstance(self.label, Score), "only a metric has one"
+        return self.label
+
+    @property
+    def is_users(self) -> bool:
+        return bool(self.code.files or self.code.pickled)
 
     @property
     def rule(self) -> "Entry | None":
@@ -30,8 +52,14 @@ class Entry:
 
     @property
     def strategies(self) -> list["Entry"]:
-        """All that its trial calls: itself, and its rule."""
+        """Itself, and its rule."""
         return [self, self.rule] if self.rule else [self]
+
+    @property
+    def plugins(self) -> list["Entry"]:
+        """All that its trial calls before it is scored."""
+        metrics = (metric for each in self.strategies for metric in each.metrics)
+        return [*self.strategies, *metrics, *filter(None, [self.enhancer])]
 
     @property
     def takes_k(self) -> bool:
@@ -40,7 +68,7 @@ class Entry:
 
     @property
     def oracle(self) -> bool:
-        return any("truth" in each.needs for each in self.strategies)
+        return any("truth" in each.needs for each in self.plugins)
 
     @property
     def per_frequency(self) -> bool:
@@ -56,10 +84,10 @@ class Entry:
         return [self._at(draw) for draw in range(self.draw_count)] or [self]
 
     def decisive(self) -> dict[str, Any]:
-        """Its part of a trial's hash. What is at its default is left out."""
+        """All that decides what it returns. What is at its default is left out."""
         code = {"code": self.code.digest, "attribute": self.code.attribute}
         chosen = {"options": self.options, "per_frequency": self.per_frequency, "draw": self.draw}
-        chosen["inputs"] = self.inputs
+        chosen |= {"inputs": self.inputs, "metrics": [each.digest for each in self.metrics]}
         chosen["reference"] = self.rule.decisive() if self.rule else self.reference
         return code | {key: value for key, value in chosen.items() if value}
 
@@ -70,6 +98,8 @@ class Entry:
             "use": self.use,
             "options": self.options,
             "reference_rule": self.rule and {"use": self.rule.use} | self.rule.options,
+            "enhancer": self.enhancer and self.enhancer.use,
+            "enhancer_entry": spelt_out(self.enhancer),
             "selection": self.selection,
             "oracle": self.oracle,
             "keeps_all": self.keeps_all,
@@ -88,8 +118,8 @@ class Entry:
 Reference = Entry | str | None
 
 
-def written_reference(reference: Reference) -> dict[str, Any] | str | None:
-    """As a scenario gives it."""
+def spelt_out(reference: Reference) -> dict[str, Any] | str | None:
+    """A reference or an enhancer as a scenario gives it."""
     return (
         {"use": reference.use} | reference.written() if isinstance(reference, Entry) else reference
     )

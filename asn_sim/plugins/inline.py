@@ -1,4 +1,4 @@
-"""A strategy that is handed over as a function, as from a notebook: hashed and shipped as it is.
+"""A plugin that is handed over as a function, as from a notebook: hashed and shipped as it is.
 
 A plugin file is hashed by its text. A function has no such boundary, so its hash follows all that
 it reaches: its source, its defaults, and the user's functions, classes and values that it names.
@@ -17,7 +17,7 @@ from typing import Any
 
 from asn_sim.errors import InputError
 from asn_sim.plugins.code import Code, CodePickler
-from asn_sim.plugins.interface import Strategy
+from asn_sim.plugins.kinds import Plugin
 from asn_sim.plugins.loading import may_load_more
 from asn_sim.plugins.source import (
     foreign_imports,
@@ -37,31 +37,31 @@ _BOOKKEEPING = {
 }
 
 
-def inline_code(strategy: Strategy) -> Code:
+def inline_code(plugin: Plugin) -> Code:
     """Raises InputError if it cannot travel to a worker."""
     try:
         # Annotations that are text can be resolved only here. The result travels with it.
-        _ = strategy.options
+        _ = plugin.options
         reached = _Fingerprinter(described := io.BytesIO())
-        reached.dump(strategy)
+        reached.dump(plugin)
         with users_modules_by_value():
-            _Shipper(pickled := io.BytesIO()).dump(strategy)
+            _Shipper(pickled := io.BytesIO()).dump(plugin)
         imported, held = read_imports(sorted(reached.imports)), read_imports(sorted(reached.held))
     except InputError as error:
-        raise InputError(f"{strategy.name} ({strategy.place}) {error}") from None
+        raise InputError(f"{plugin.name} ({plugin.place}) {error}") from None
     except Exception as error:
         raise InputError(
-            f"{strategy.name} ({strategy.place}) cannot be sent to a worker: "
+            f"{plugin.name} ({plugin.place}) cannot be sent to a worker: "
             f"{type(error).__name__}: {error}; create what it uses inside the function"
         ) from error
     source = tuple(dict.fromkeys([*imported, *held]))
     libraries = foreign_imports(source, reached.imports | reached.libraries)
     return Code(
-        place=strategy.place,
+        place=plugin.place,
         digest=digest(hashlib.sha256(described.getbuffer()).hexdigest(), source_digest(imported)),
         files=(*sorted(reached.files), *(module.file for module in source)),
         source=source,
-        attribute=strategy.name,
+        attribute=plugin.name,
         pickled=pickled.getvalue(),
         libraries=libraries,
         watched=may_load_more([*reached.names, *(each.text for each in source)], libraries),

@@ -1,4 +1,4 @@
-"""Checks a strategy's options against their annotations."""
+"""Checks a plugin's options against their annotations."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin, is_typeddict
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter
 
-from asn_sim.plugins.interface import Strategy
+from asn_sim.plugins.kinds import Plugin
 
 _CONFIG = ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
 
@@ -22,10 +22,10 @@ def checked_option(annotation: Any, value: Any) -> Any:
     return adapter.dump_python(adapter.validate_python(value), mode="json")
 
 
-def typed_options(strategy: Strategy, options: dict[str, Any]) -> dict[str, Any]:
+def typed_options(plugin: Plugin, options: dict[str, Any]) -> dict[str, Any]:
     """Checked options as the function wants them: a tuple for a tuple, a Path for a Path."""
     return {
-        name: _adapter(strategy.options[name].annotation).validate_python(deepcopy(value))
+        name: _adapter(plugin.options[name].annotation).validate_python(deepcopy(value))
         for name, value in options.items()
     }
 

@@ -1,4 +1,4 @@
-"""Stops a strategy that runs too long."""
+"""Stops a plugin that runs too long."""
 
 import faulthandler
 import signal
@@ -20,8 +20,8 @@ class Overrun(BaseException):
     """Not an Exception, so that a strategy's `except Exception` does not swallow it."""
 
 
-def overrun_cause(seconds: float) -> str:
-    return f"the strategy ran past its time limit of {seconds:g} s (limits.strategy_seconds)"
+def overrun_cause(kind: str, seconds: float) -> str:
+    return f"the {kind} ran past its time limit of {seconds:g} s (limits.strategy_seconds)"
 
 
 def seconds_left() -> float | None:

@@ -1,1 +1,1 @@
-"""Select microphones and dereverberate real recordings, which have no clean reference."""
+"""Real recordings as scenes without a truth: put on one clock, and sent through the network."""

@@ -1,15 +1,21 @@
 """Dereverberate a recording that is in memory."""
 
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
-from asn_sim.recordings.blocks import dereverberate_blocks
-from asn_sim.recordings.preparation import DEFAULT_K, prepare
+from asn_sim.recordings.request import DEFAULT_K, Wishes, checked_request
 from asn_sim.recordings.track import Recording
+from asn_sim.scenario.loading import python_overrides
+
+File = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,25 +26,51 @@ class Dereverberated:
     sample_rate: int
     selected: list[int]  # rows of the input, the reference first
     warnings: list[str]
+    bytes: int  # that the nodes would have sent
+    bytes_all: int
+    scores: dict[str, float | None]  # NAME and NAME_unprocessed
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Real:
         return np.array(self.audio, dtype=dtype, copy=copy)
 
 
-def dereverberate(audio: ArrayLike, sample_rate: int, k: int = DEFAULT_K) -> Dereverberated:
-    """Select `k` microphones by group sparsity, and remove the first one's late reverberation.
+def dereverberate(
+    audio: ArrayLike,
+    sample_rate: int,
+    k: int = DEFAULT_K,
+    *,
+    reference: Any = None,
+    strategy: Any = None,
+    enhancer: Any = None,
+    plugin: File | Sequence[File] | None = None,
+    set: Mapping[str, Any] | None = None,
+) -> Dereverberated:
+    """Select `k` microphones of (microphone, sample), and remove the reference's reverberation.
 
-    `audio` is (microphone, sample). The default `k` takes all microphones where there are fewer.
+    The default `k` takes all microphones where there are fewer. `strategy` and `enhancer` are a
+    name, a decorated function or an entry's dict, and `reference` is a row or such a strategy.
+    `plugin` names files, and `set` maps dotted keys to values.
     """
+    from asn_sim.recordings.course import process  # loads the kernels, which `run` does not need
+
     recording = _recording(np.atleast_2d(audio), sample_rate)
-    microphones, warnings = prepare([recording], None if k == DEFAULT_K else k)
+    files = list(map(Path, [plugin] if isinstance(plugin, str | os.PathLike) else plugin or ()))
+    size, overrides = None if k == DEFAULT_K else k, python_overrides(set or {})
+    request = checked_request(
+        [recording], Wishes(size, reference, strategy, enhancer, files, overrides)
+    )
     output, filled = np.empty(recording.samples), 0
-    for piece, found in dereverberate_blocks(microphones):
+
+    def take(piece: Real, _: Recording) -> None:
+        nonlocal filled
         output[filled : filled + len(piece)] = piece
         filled += len(piece)
-        warnings += found
-    selected = [microphone.index for microphone in microphones]
-    return Dereverberated(output, recording.sample_rate, selected, list(dict.fromkeys(warnings)))
+
+    done = process([recording], request, take)
+    rows = [each.index for each in done.selected]
+    return Dereverberated(
+        output, recording.sample_rate, rows, done.warnings, done.bytes, done.bytes_all, done.scores
+    )
 
 
 def _recording(audio: Real, sample_rate: int) -> Recording:
@@ -54,6 +86,7 @@ def _recording(audio: Real, sample_rate: int) -> Recording:
     if not float(sample_rate).is_integer():
         raise InputError(f"sample_rate is {sample_rate}; give a whole number of hertz")
     return Recording(
+        name="recording",
         names=[f"microphone {index}" for index in range(len(audio))],
         sample_rate=int(sample_rate),
         samples=audio.shape[1],

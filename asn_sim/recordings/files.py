@@ -16,8 +16,9 @@ from asn_sim.acoustics.audio.files import AudioFile, open_audio
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError, RunError
 from asn_sim.files import remove_drafts, replacing
-from asn_sim.recordings.blocks import dereverberate_blocks
-from asn_sim.recordings.preparation import prepare
+from asn_sim.plugins.score import Score
+from asn_sim.recordings.course import Processed, process
+from asn_sim.recordings.request import Wishes, checked_request
 from asn_sim.recordings.track import Recording
 
 _SUBTYPES = {".wav": "FLOAT", ".flac": "PCM_24"}
@@ -28,64 +29,50 @@ _PREPARATION_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Written:
-    """What `dereverberate_files` did. Offsets and drifts are those of the selected microphones."""
-
     out: Path
-    sample_rate: int
-    seconds: float
     microphones: list[str]  # all: a file's name, with the channel from 1 where it has several
-    selected: list[str]  # the reference first
-    offsets: list[float]  # seconds by which each started before the reference
-    drifts_ppm: list[float]
+    metrics: list[Score]
+    processed: Processed
     gain: float  # below 1 where the output would have clipped
-    warnings: list[str]
+
+    @property
+    def warnings(self) -> list[str]:
+        lowered = f"the output was lowered by {-20 * np.log10(self.gain):.2g} dB, so as not to clip"
+        return [*self.processed.warnings, *[lowered] * (self.gain < 1)]
 
 
 def dereverberate_files(
     paths: Sequence[Path | str],
-    k: int | None,
+    wishes: Wishes,
     out: Path | str,
     progress: Callable[[float], None] | None = None,
 ) -> Written:
-    """Select `k` microphones (by default at most 4) and write the first one's dereverberated audio.
+    """Each file is one device, and FILE:N is its channel N.
 
-    Each file is one device, and FILE:N is its channel N.
     `progress` is told the share that is done, from 0 to 1.
     """
     inputs, out = [Path(path) for path in paths], Path(out)
     report = progress or (lambda share: None)
     with ExitStack() as stack:
         recordings = _open_all(inputs, out, stack)
+        request = checked_request(recordings, wishes)
         draft = stack.enter_context(_draft_of(out))
         report(0.0)
-        microphones, warnings = prepare(recordings, k)
-        report(_PREPARATION_SHARE)
-        reference = microphones[0].recording
         # The gain is known only at the end, so the samples wait in a file of their own.
         unscaled = stack.enter_context(TemporaryFile(dir=draft.parent))
         peak, done = 0.0, 0
-        for piece, found in dereverberate_blocks(microphones):
+
+        def take(piece: Real, reference: Recording) -> None:
+            nonlocal peak, done
             unscaled.write(piece.astype(np.float32).tobytes())
             peak, done = max(peak, float(np.abs(piece).max())), done + len(piece)
-            warnings += found
             report(1 - (1 - _PREPARATION_SHARE) * (1 - done / reference.samples))
+
+        processed = process(recordings, request, take)
         gain = _HIGHEST_PEAK / max(peak, _HIGHEST_PEAK)
-        _write(unscaled, gain, draft, out.suffix.lower(), reference)
-    if gain < 1:
-        warnings.append(
-            f"the output was lowered by {-20 * np.log10(gain):.2g} dB, so as not to clip"
-        )
-    return Written(
-        out=out,
-        sample_rate=reference.sample_rate,
-        seconds=microphones[0].seconds,
-        microphones=[name for recording in recordings for name in recording.names],
-        selected=[microphone.name for microphone in microphones],
-        offsets=[microphone.lead for microphone in microphones],
-        drifts_ppm=[microphone.clock.drift_ppm for microphone in microphones],
-        gain=gain,
-        warnings=list(dict.fromkeys(warnings)),
-    )
+        _write(unscaled, gain, draft, out.suffix.lower(), processed.selected[0].recording)
+    names = [name for recording in recordings for name in recording.names]
+    return Written(out, names, [each.score for each in request.metrics], processed, gain)
 
 
 def _open_all(paths: list[Path], out: Path, stack: ExitStack) -> list[Recording]:
@@ -117,7 +104,7 @@ def _open_all(paths: list[Path], out: Path, stack: ExitStack) -> list[Recording]
         name = path.name if names_differ else str(path)
         names = [f"{name}:{number}" if file.channels > 1 else name for number in chosen]
         read = partial(_read_channels, file, [number - 1 for number in chosen])
-        recordings.append(Recording(names, file.sample_rate, file.samples, read))
+        recordings.append(Recording(name, names, file.sample_rate, file.samples, read))
     if problems:
         raise InputError(*problems)
     return recordings

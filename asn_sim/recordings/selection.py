@@ -1,33 +1,44 @@
-"""Choose microphones by group sparsity, on a sketch of the recording."""
+"""Chooses microphones on one scene that is made of excerpts from all parts of the recording."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from asn_sim import dsp
-from asn_sim.dsp.stft import Stft
-from asn_sim.recordings.synchronization import ANALYSIS_RATE, read_aligned
+from asn_sim.recordings.network import Setup
+from asn_sim.recordings.request import Request
+from asn_sim.recordings.synchronization import ANALYSIS_RATE
 from asn_sim.recordings.track import Track
+from asn_sim.trial.rows import Choice
 
-_EXCERPTS = 6
-_EXCERPT_SECONDS = 8
-_FREQUENCIES = np.linspace(200, 4000, 16)
+MOST_EXCERPTS = 6
+EXCERPT_SECONDS = 8
+MOST_SAMPLES = 1 << 24  # of all microphones together, unless one excerpt has more
+
+Span = tuple[float, float]
+"""A start and a length, in seconds."""
 
 
-def select(microphones: Sequence[Track], k: int) -> list[Track]:
-    """The reference and the best `k - 1` others, over excerpts from all parts of the recording."""
-    reference, *others = microphones
-    if k == 1 or k >= len(microphones):
-        return list(microphones[:k])
-    stft = Stft()
-    bins = np.round(_FREQUENCIES * stft.frame / ANALYSIS_RATE).astype(int)
-    parts = int(np.clip(reference.seconds // _EXCERPT_SECONDS, 1, _EXCERPTS))
-    samples = int(min(reference.seconds, _EXCERPT_SECONDS) * ANALYSIS_RATE)
-    scores = np.zeros(len(others))
-    for earliest, latest in pairwise(np.linspace(0, reference.seconds, parts + 1)):
-        start = reference.liveliest(earliest, latest, _EXCERPT_SECONDS)
-        aligned = read_aligned(microphones, start, samples, ANALYSIS_RATE)
-        sketch = np.stack([stft.analyse(audio)[bins] for audio in aligned], axis=1)
-        scores += dsp.group_norms(sketch, dsp.WpeSettings()).sum(axis=0)[1:]
-    return [reference, *(others[index] for index in np.argsort(-scores, kind="stable")[: k - 1])]
+def excerpts(reference: Track, most: int = MOST_EXCERPTS) -> list[Span]:
+    """The whole of a short recording, or else the liveliest stretch of each part."""
+    if reference.seconds <= most * EXCERPT_SECONDS:
+        return [(0.0, reference.seconds)]
+    parts = pairwise(np.linspace(0, reference.seconds, most + 1))
+    return [(reference.liveliest(*part, EXCERPT_SECONDS), EXCERPT_SECONDS) for part in parts]
+
+
+def select(microphones: Sequence[Track], request: Request) -> Choice:
+    """The rule and the strategy run as in any trial, at 16 kHz."""
+    fitting = MOST_SAMPLES // (len(microphones) * EXCERPT_SECONDS * ANALYSIS_RATE)
+    spans = excerpts(microphones[0], min(max(fitting, 1), MOST_EXCERPTS))
+    lengths = [int(seconds * ANALYSIS_RATE) for _, seconds in spans]
+    audio, peaks = np.empty((len(microphones), sum(lengths)), np.float32), []
+    for row, microphone in zip(audio, microphones, strict=True):
+        pieces = zip(spans, lengths, strict=True)
+        own = np.concatenate([microphone.read(start, n, ANALYSIS_RATE) for (start, _), n in pieces])
+        peaks.append(np.abs(own).max())
+        row[:] = own / (peaks[-1] or 1)  # single precision does not hold every unit
+    audio *= (0.5 * np.array(peaks) / (max(peaks) or 1))[:, None].astype(np.float32)
+    return Setup(request, microphones, audio, ANALYSIS_RATE).choose(
+        min(request.k, len(microphones))
+    )

@@ -21,8 +21,8 @@ class _Scan:
     clipped: int  # samples at the channel's peak that equal the one before
 
 
-def survey(recordings: Sequence[Recording]) -> tuple[list[Track], list[str]]:
-    """The microphones that are of use, and warnings. The first is the reference."""
+def survey(recordings: Sequence[Recording], first: int) -> tuple[list[Track], list[str]]:
+    """The microphones that are of use, with that of this index in front, and warnings."""
     found = [
         (recording, number, channel)
         for recording in recordings
@@ -30,7 +30,9 @@ def survey(recordings: Sequence[Recording]) -> tuple[list[Track], list[str]]:
     ]
     microphones: dict[bytes, Track] = {}
     warnings = []
-    for index, (recording, number, channel) in enumerate(found):
+    for index, (recording, number, channel) in sorted(
+        enumerate(found), key=lambda each: each[0] != first
+    ):
         name = recording.names[number]
         if not channel.levels.any():
             warnings.append(f"{name} is silent and was left out")
@@ -43,8 +45,9 @@ def survey(recordings: Sequence[Recording]) -> tuple[list[Track], list[str]]:
     if not microphones:
         raise InputError(f"{recordings[0].names[0]} is silent, as are all others; check the audio")
     reference, *others = microphones.values()
-    if reference.index != 0:
-        warnings.append(f"{reference.name} is the reference, since the first microphone is silent")
+    if reference.index != first:
+        wanted = found[first][0].names[found[first][1]]
+        warnings.append(f"{reference.name} is the reference, since {wanted} is silent")
     return [reference, *others], warnings
 
 

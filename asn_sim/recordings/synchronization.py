@@ -17,6 +17,7 @@ MAX_DRIFT_PPM = 300
 MAX_TRAVEL_SECONDS = 0.1
 
 _STRETCH_SECONDS = 40  # of audio on which a clock is estimated and tested
+_DELAY_SECONDS = 12  # the liveliest of a block, on which its delays are estimated
 _CHANCE_MARGIN = 1.5  # times the coherence of unrelated signals
 
 
@@ -36,7 +37,7 @@ def synchronize(microphones: Sequence[Track]) -> tuple[list[Track], list[str]]:
             warnings.append(
                 f"{microphone.name} was left out: no stretch of it matches {reference.name}"
             )
-    return sorted(matched + doubted, key=lambda microphone: microphone.index), warnings
+    return [reference, *sorted(matched[1:] + doubted, key=lambda each: each.index)], warnings
 
 
 def read_aligned(
@@ -45,9 +46,11 @@ def read_aligned(
     """Each microphone's audio, moved by its delay against the first in this very stretch."""
     reference, *others = microphones
     yield reference.read(start, samples, sample_rate)
-    excerpt = reference.read(start, samples * ANALYSIS_RATE // sample_rate, ANALYSIS_RATE)
+    seconds = min(samples / sample_rate, _DELAY_SECONDS)
+    lively = reference.liveliest(start, start + samples / sample_rate, seconds)
+    excerpt = reference.read(lively, int(seconds * ANALYSIS_RATE), ANALYSIS_RATE)
     for microphone in others:
-        delay = _delay(excerpt, start, microphone, MAX_TRAVEL_SECONDS)
+        delay = _delay(excerpt, lively, microphone, MAX_TRAVEL_SECONDS)
         yield microphone.read(start + delay, samples, sample_rate)
 
 

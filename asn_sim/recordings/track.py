@@ -19,6 +19,7 @@ _MARGIN_SECONDS = 0.05  # read on each side, for the resampling filter to settle
 class Recording:
     """The channels of one device."""
 
+    name: str
     names: list[str]  # one for each channel
     sample_rate: int
     samples: int
@@ -63,7 +64,7 @@ class Track:
         first, last, width = (round(time * LEVELS_PER_SECOND) for time in (start, stop, seconds))
         # The root keeps a single bang from outweighing speech.
         total = np.cumsum(np.sqrt(self.levels[first:last]), dtype=np.float64)
-        if len(total) <= width:
+        if len(total) <= max(width, 1):
             return start
         return start + int(np.argmax(total[width:] - total[:-width])) / LEVELS_PER_SECOND
 

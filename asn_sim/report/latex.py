@@ -39,7 +39,7 @@ def escape(text: str) -> str:
 def latex_table(overview: Overview, summaries: list[Summary]) -> str:
     """A `tabular` for the package booktabs: each mean with its 95% interval."""
     keys, headline = overview.outcomes.keys, overview.headline
-    measures, summaries = overview.scores or ["cost"], overview.with_unprocessed(summaries)
+    measures, summaries = overview.qualities, overview.with_unprocessed(summaries)
     comparisons = [summary.against(overview.baseline) for summary in summaries]
     text = {escape(key): [escape(value_text(s.values[key])) for s in summaries] for key in keys}
     text["Strategy"] = [escape(name(summary.variant)) for summary in summaries]

@@ -5,6 +5,7 @@ from typing import Any
 
 import jinja2
 
+from asn_sim.plugins.score import Score
 from asn_sim.report import wording
 from asn_sim.report.finding import finding, state
 from asn_sim.report.overview import UNPROCESSED, Overview
@@ -103,7 +104,7 @@ def _sheet(columns: list[Column], summaries: list[Summary]) -> Sheet:
 def _columns(overview: Overview, summaries: list[Summary]) -> list[Column]:
     """The summary table's headings, each with its cells. A column without values is left out."""
     columns = _names(overview, summaries)
-    gain = [f"{overview.headline}_gain"] * bool(overview.scores)
+    gain = [score.gain for score in overview.scores[:1]]
     columns += _means(overview, summaries, [*overview.scores, *gain, "cost"])
     for heading, measure in ("Regret", "regret"), ("Optimal picks", "optimal_share"):
         if any(estimates := [getattr(summary, measure) for summary in summaries]):
@@ -134,11 +135,7 @@ def _means(overview: Overview, summaries: list[Summary], measures: list[str]) ->
         cells = [_mean(measure, s.means[measure], s.left_out[measure]) for s in summaries]
         columns.append(
             (
-                Cell(
-                    heading
-                    if measure.startswith((*overview.scores,))
-                    else heading[0].upper() + heading[1:]
-                ),
+                Cell(heading if isinstance(measure, Score) else heading[0].upper() + heading[1:]),
                 cells,
             )
         )

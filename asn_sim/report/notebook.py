@@ -9,7 +9,7 @@ import soundfile
 
 from asn_sim.acoustics.scene import RenderedScene
 from asn_sim.dsp.arrays import Real
-from asn_sim.methods.metrics.scores import METRICS
+from asn_sim.plugins.score import Score
 from asn_sim.report.markup import fill, summary_of
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import listed, number, scene_name, title, values_text
@@ -36,12 +36,12 @@ def scene_html(scene: RenderedScene, swept: dict[str, Any]) -> str:
     )
 
 
-def trial_html(scene: RenderedScene, row: Row, output: Real | None) -> str:
+def trial_html(scene: RenderedScene, row: Row, output: Real | None, scores: list[Score]) -> str:
     heading, rate = f"Trial: {row['strategy']}", scene.settings.sample_rate
     facts = {"failed": row["error"], "warnings": "; ".join(row["warnings"])}
     if output is None:
         return _card(heading, facts, {}, rate)
-    measures = [*(key for key in row if key.removesuffix("_gain") in METRICS), "cost"]
+    measures = [*(each for score in scores for each in (score, score.gain)), "cost"]
     facts = {
         "selected": listed(row["selected"], most=12),
         **{title(measure): number(measure, row[measure]) for measure in measures},

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from asn_sim.plugins.score import Score
 from asn_sim.report.wording import direction, listed, scene_name, sentences
 from asn_sim.statistics.outcomes import Place, Variant, references, succeeded
 from asn_sim.statistics.record import Record
@@ -161,7 +162,7 @@ class Overview:
         return bool(np.isfinite(self.outcomes.columns[measure]).any())
 
     @cached_property
-    def scores(self) -> list[str]:
+    def scores(self) -> list[Score]:
         """The metrics that have any value."""
         return list(filter(self.has, self.record.metrics))
 
@@ -169,6 +170,22 @@ class Overview:
     def headline(self) -> str:
         """The measure that the finding is about: the first metric with a value, or the cost."""
         return self.scores[0] if self.scores else "cost"
+
+    @cached_property
+    def measures(self) -> list[str]:
+        """The scores, and the cost where there is one."""
+        return [*self.scores, *filter(self.has, ["cost"])] or ["cost"]
+
+    @cached_property
+    def qualities(self) -> list[str]:
+        """The scores, or else the cost."""
+        return [*self.scores] or ["cost"]
+
+    @cached_property
+    def has_one_cost(self) -> bool:
+        """Whether every finished trial has a cost, with the reference of its scene's others."""
+        without = self.outcomes.lacking["cost"].sum() > self.outcomes.failed.sum()
+        return self.one_reference and not without
 
     @cached_property
     def one_reference(self) -> bool:
@@ -192,7 +209,7 @@ class Overview:
     @cached_property
     def featured(self) -> dict[str, Variant]:
         """For each label, the values of its swept options that `on_featured` describes."""
-        measure = "cost" if self.one_reference else self.headline
+        measure = "cost" if self.has_one_cost else self.headline
 
         def merit(summary: Summary) -> tuple[float, float]:
             return summary.failed / summary.trials, _shortcoming(summary, measure)
@@ -204,7 +221,7 @@ class Overview:
 
     @property
     def on_featured(self) -> str:
-        best = "cost least" if self.one_reference or not self.scores else "scored best"
+        best = "cost least" if self.has_one_cost or not self.scores else "scored best"
         return f"A swept option is at the value that failed least, then {best}."
 
     def is_featured(self, variant: Variant) -> bool:

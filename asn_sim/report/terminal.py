@@ -55,7 +55,7 @@ def _columns(overview: Overview, summaries: list[Summary]) -> dict[str, list[str
         "k": [k_text(overview.rows(summary)) for summary in summaries],
         CHOSEN: [chosen(overview.rows(summary)) for summary in summaries],
     }
-    for measure in [*(overview.scores or ["cost"]), TRAFFIC, *filter(overview.has, ["joules"])]:
+    for measure in [*(overview.qualities), TRAFFIC, *filter(overview.has, ["joules"])]:
         heading = _heading(measure)
         columns[heading] = [text(measure, s.means[measure], s.left_out[measure]) for s in summaries]
     if any(summary.regret for summary in summaries):

@@ -1,19 +1,20 @@
 """Names and numbers as people read them, the same in the terminal, the figures and the page."""
 
 import json
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from asn_sim.methods.metrics.scores import METRICS
+from asn_sim.plugins.score import Score
 from asn_sim.statistics.intervals import TOO_FEW, Estimate
 from asn_sim.statistics.outcomes import FLAWED, TRAFFIC, Variant, succeeded
 from asn_sim.trial.rows import Row
 
 MISSING = "n/a"
 SHARES = (TRAFFIC, "optimal_share", *FLAWED)
-DECIMALS = {"cost": 4, "fwsegsnr": 2, "cepstral_distance": 2, "regret": 2, "joules": 1}
+DECIMALS = {"cost": 4, "regret": 2, "joules": 1}
 TITLES = {
     "cost": "WPE cost",
     TRAFFIC: "traffic",
@@ -26,15 +27,15 @@ TITLES = {
 def title(measure: str, unit: bool = True) -> str:
     """Such as `fwSegSNR (dB)` or `PESQ gain`."""
     words, symbol = TITLES.get(measure, measure), "mJ" * (measure == "joules")
-    if metric := METRICS.get(measure.removesuffix("_gain")):
-        words, symbol = metric.title + " gain" * measure.endswith("_gain"), metric.unit
+    if isinstance(measure, Score):
+        words, symbol = plain(measure.heading), plain(measure.unit)
     return f"{words} ({symbol})" if unit and symbol else words
 
 
 def direction(measure: str) -> int:
     """1 where more is better, and -1 where less is."""
-    if metric := METRICS.get(measure):
-        return -1 if metric.is_distance else 1
+    if isinstance(measure, Score):
+        return measure.sign
     return -1 if measure in (*TITLES, "regret") else 1
 
 
@@ -50,7 +51,9 @@ def number(measure: str, value: float | None, signed: bool = False, decimals: in
     sign = "+" if signed else ""
     if measure in SHARES:
         return f"{value:{sign}z.{max(decimals, 1 if 0 < abs(value) < 0.1 else 0)}%}"
-    usual = DECIMALS.get(measure.removesuffix("_gain"), 3)
+    usual = 2 if isinstance(measure, Score) and measure.unit == "dB" else DECIMALS.get(measure, 3)
+    if isinstance(measure, Score) and 1e-9 < abs(value) < 10**-usual and not decimals:
+        usual = 1 - math.floor(math.log10(abs(value)))  # a plugin's scores may all be so small
     return f"{value * scale(measure):{sign}z.{max(decimals, usual)}f}"
 
 

@@ -19,7 +19,7 @@ from asn_sim.errors import InputError
 DEEPEST = 50
 MOST_VALUES = 100_000
 
-_NAMES_A_STRATEGY = re.compile(r"^strategies(\[\d+\]|\.[^.]+)?$|(^|\.)use$")
+_NAMES_A_PLUGIN = re.compile(r"^(strategies|metrics)(\[\d+\]|\.[^.]+)?$|(^|\.)(use|enhancer)$")
 _NULLS = ("", "~", "null", "Null", "NULL")
 _TAGS = ("str", "int", "float", "bool", "null", "timestamp", "merge", "value", "seq", "map")
 
@@ -82,8 +82,8 @@ def from_python(data: Any, origin: Origin, most_values: float = math.inf) -> Any
             }
         if isinstance(value, list | tuple | range):
             return [convert(each, depth + 1, key) for each in value]
-        if callable(value) and not _NAMES_A_STRATEGY.search(key):
-            raise InputError(f"{origin.name}: {key}: a function can stand only for a strategy")
+        if callable(value) and not _NAMES_A_PLUGIN.search(key):
+            raise InputError(f"{origin.name}: {key}: a function can stand only for a plugin")
         return _scalar(value, origin)
 
     return convert(data, 0, "")

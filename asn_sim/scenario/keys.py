@@ -9,7 +9,7 @@ from asn_sim.scenario.document import Text
 
 Key = tuple[str | int, ...]
 
-_NAMING = {"strategies": "use", "flaws": "kind"}  # the key that a bare entry of the list stands for
+_NAMING = {"strategies": "use", "metrics": "use", "flaws": "kind"}  # what a bare entry stands for
 
 
 def split_key(key: str) -> list[str]:
@@ -36,7 +36,10 @@ def assigned(data: dict[Any, Any], key: Text, value: Any) -> dict[Any, Any]:
         if not isinstance(node, dict | None):
             raise InputError(f"{key.place}: {key}: '{parts[0]}' is below a plain value, {node}")
         old, name = node or {}, parts[0]
-        new = descend(old.get(name), parts[1:], _NAMING.get(name, "name"))
+        inner = old.get(name)
+        if node is data and name == "enhancer" and parts[1:] and not isinstance(inner, dict):
+            inner = {"use": inner or "wpe"}
+        new = descend(inner, parts[1:], _NAMING.get(name, "name"))
         if name in old and parts[1:]:
             return old | {name: new}
         # The key itself is replaced, so that a message about it names where it was set.

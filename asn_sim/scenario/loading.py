@@ -90,6 +90,8 @@ def command_line_overrides(settings: Sequence[str]) -> list[Override]:
 
 
 def python_overrides(overrides: Mapping[str, Any]) -> list[Override]:
+    if not isinstance(overrides, Mapping):
+        raise InputError(f"overrides map dotted keys to values, unlike {overrides!r:.60}")
     return list(from_python(overrides, Origin("overrides", Path.cwd(), has_lines=False)).items())
 
 

@@ -34,7 +34,6 @@ MOST_SECONDS = 3600
 Selection = Literal["broadband", "per_frequency"]
 Order = Literal["sorted", "shuffled"]
 Numerics = Literal["robust", "paper"]
-Metric = Literal["pesq", "estoi", "fwsegsnr", "cepstral_distance"]
 
 
 def _form(value: Any) -> str:
@@ -316,7 +315,7 @@ class Speech(Section):
 
 
 class StrategyEntry(Section):
-    """A strategy. Any further key is one of its options, or its own `reference`."""
+    """A strategy. Any further key is one of its options, or its own `reference` or `enhancer`."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -330,16 +329,24 @@ class StrategyEntry(Section):
         return self.label or self.use
 
 
-class RuleEntry(Section):
-    """A strategy that chooses the reference. Any further key is one of its options."""
+class PluginEntry(Section):
+    """A rule for the reference, or an enhancer. Any further key is one of its options."""
 
     model_config = ConfigDict(extra="allow")
 
     use: Name
 
 
+class MetricEntry(PluginEntry):
+    """A metric. Any further key is one of its options."""
+
+    label: Name | None = None
+    """The name of its columns, where that should differ from `use`."""
+
+
+Enhancement = Annotated[PluginEntry, _bare("use", PluginEntry)]
 Reference = Annotated[
-    Annotated[Name, Tag("<value>")] | Annotated[RuleEntry, Tag("<mapping>")],
+    Annotated[Name, Tag("<value>")] | Annotated[PluginEntry, Tag("<mapping>")],
     _forms("a microphone's name or {use: STRATEGY}"),
 ]
 
@@ -489,14 +496,15 @@ class Scenario(Section):
     flaws: Annotated[
         tuple[Annotated[FlawEntry, _bare("kind", FlawEntry)], ...], BeforeValidator(_none_is_empty)
     ] = ()
-    metrics: Annotated[tuple[Annotated[Metric, choice(Metric)], ...], one_or_more(Metric)] = (
-        "pesq",
-        "estoi",
-        "fwsegsnr",
-        "cepstral_distance",
-    )
+    enhancer: Annotated[Enhancement, Field(default="wpe")]
+    """What is done with the chosen microphones: wpe, wpd, delay_and_sum, none, or a plugin."""
+    metrics: Annotated[
+        tuple[Annotated[MetricEntry, _bare("use", MetricEntry)], ...],
+        Field(default=("pesq", "estoi", "fwsegsnr", "cepstral_distance")),
+        one_or_more(str | MetricEntry),
+    ]
     plugins: Annotated[tuple[FilePath, ...], one_or_more(str)] = ()
-    """Files or folders with strategies."""
+    """Files or folders with strategies, enhancers and metrics."""
     repeats: Count = 1
     """Each repeat draws anew all that is random, and takes other speech."""
     sweep: dict[str, Any] = Field(default_factory=dict)

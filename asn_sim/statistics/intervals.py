@@ -47,17 +47,23 @@ class Estimate:
 
 
 def means(
-    values: Real, groups: Indices, clusters: Indices, lowest: float = -np.inf
+    values: Real,
+    groups: Indices,
+    clusters: Indices,
+    lowest: float = -np.inf,
+    weights: Real | None = None,
 ) -> list[Estimate | None]:
     """Student's interval, which stops at the `lowest` possible value."""
-    sums = _Jackknife(values, np.ones(len(values)), groups, clusters)
+    sums = _weighted(values, weights, groups, clusters)
     low, high = sums.value - sums.margin, sums.value + sums.margin
     return sums.estimates(np.maximum(low, lowest), high, {CONSTANT: sums.constant})
 
 
-def differences(values: Real, groups: Indices, clusters: Indices) -> list[Estimate | None]:
+def differences(
+    values: Real, groups: Indices, clusters: Indices, weights: Real | None = None
+) -> list[Estimate | None]:
     """The paired t-test's interval. A few differences among many ties say nothing of their size."""
-    sums = _Jackknife(values, np.ones(len(values)), groups, clusters)
+    sums = _weighted(values, weights, groups, clusters)
     differing = sums.count_of(sums.parts != 0)
     tied = (differing < FEWEST_CLUSTERS) & (2 * differing < sums.n)
     low, high = sums.value - sums.margin, sums.value + sums.margin
@@ -157,6 +163,11 @@ class _Jackknife:
         why = np.select(list(reasons.values()), list(reasons), "")
         columns = self.value, self.counts.astype(int), self.n, self.error, low, high, why
         return list(map(_estimate, *(column.tolist() for column in columns)))
+
+
+def _weighted(values: Real, weights: Real | None, groups: Indices, clusters: Indices) -> _Jackknife:
+    weights = np.ones(len(values)) if weights is None else weights
+    return _Jackknife(values * weights, weights, groups, clusters)
 
 
 def _ratio(sums: Real, smallest: float) -> Real:

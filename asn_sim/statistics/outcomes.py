@@ -53,6 +53,7 @@ class Outcomes:
     trials: Indices
     failed: Indices
     columns: dict[str, Real]  # means over the draws that did not fail; NaN where there are none
+    weights: dict[str, Real]  # of those columns whose metric gives any
     lacking: dict[str, Indices]  # for each column, the draws that have no value
 
     def find(self, places: Iterable[Place]) -> Indices:
@@ -85,7 +86,7 @@ def collect(record: Record) -> Outcomes:
     }
     clusters = numbered(r if record.random_layout else (p.source, r) for p, r in repeats.items())
     draws = list(rows.values())
-    scores = [m + ending for m in record.metrics for ending in ("", "_gain", "_unprocessed")]
+    scores = [column for metric in record.metrics for column in metric.columns]
     names = ["cost", *scores, "bytes", *STEPS, *ENERGY, "k"]
     flat = [row for group in draws for row in group]
     columns = {name: _column(flat, name) for name in names}
@@ -94,6 +95,13 @@ def collect(record: Record) -> Outcomes:
     columns |= zip(FLAWED, np.reshape([_flawed(row) for row in flat], (-1, 2)).T, strict=True)
     trials = np.array([len(group) for group in draws], int)
     owner = np.repeat(np.arange(len(draws)), trials)
+    averaged, weights = (
+        {name: average_draws(column, trials) for name, column in columns.items()},
+        {},
+    )
+    for name, own in _weights(flat, record).items():
+        weights[name] = average_draws(np.where(np.isnan(columns[name]), np.nan, own), trials)
+        averaged[name] = average_draws(columns[name] * own, trials) / weights[name]
     return Outcomes(
         variants=list(variants.values()),
         keys=keys,
@@ -103,7 +111,8 @@ def collect(record: Record) -> Outcomes:
         clusters=clusters,
         trials=trials,
         failed=np.array([sum(not succeeded(row) for row in group) for group in draws], int),
-        columns={name: average_draws(column, trials) for name, column in columns.items()},
+        columns=averaged,
+        weights=weights,
         lacking={
             name: np.bincount(owner[np.isnan(column)], minlength=len(draws))
             for name, column in columns.items()
@@ -141,6 +150,18 @@ def numbered(keys: Iterable[Hashable]) -> Indices:
 
 def _column(rows: Sequence[Row], name: str) -> Real:
     return np.array([row.get(name) if succeeded(row) else None for row in rows], float)
+
+
+def _weights(rows: Sequence[Row], record: Record) -> dict[str, Real]:
+    """By column. A gain has the weight of its score, and a score without one counts 1."""
+    given = [row.get("weights") or {} for row in rows]
+    weighted = {name for each in given for name in each}
+    found = {}
+    for score, gain, unprocessed in (metric.columns for metric in record.metrics):
+        for column, name in (score, score), (gain, score), (unprocessed, unprocessed):
+            if name in weighted:
+                found[column] = np.array([each.get(name, 1) for each in given], float)
+    return found
 
 
 def _flawed(row: Row) -> tuple[float, float]:

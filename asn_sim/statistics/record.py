@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from asn_sim.plugins.score import Score
 from asn_sim.trial.rows import Row, SceneDetails, TrialDetails
 
 
@@ -16,7 +17,7 @@ class Record:
     trials: list[Row]  # in the order of the plan, failed ones included
     planned: int  # more than len(trials) where the study is unfinished
     swept: list[str]
-    metrics: list[str]
+    metrics: list[Score]
     baseline: str  # a label, which may not have run
     random_layout: bool
     notes: list[str]  # on the whole study, such as skipped combinations

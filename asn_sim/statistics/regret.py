@@ -54,6 +54,7 @@ def _partners(outcomes: Outcomes, role: str, any_selection: bool) -> Indices:
             and (index := outcomes.places.get(place._replace(variant=variant))) is not None
             and costs_compare([*rows, *outcomes.rows[index]])
         ]
+        found.sort(key=lambda index: np.isnan(outcomes.columns["cost"][index]))  # WPE's first
         # `selection` can be swept, so the rows tell it and not the variant.
         selection = rows[0].get("selection")
         alike = [index for index in found if outcomes.rows[index][0].get("selection") == selection]
@@ -81,7 +82,7 @@ def _optimal_shares(outcomes: Outcomes, optimum: Indices, details: Details) -> R
 
 
 def _by_bin(details: TrialDetails | None) -> tuple[Indices, Real] | None:
-    if details is None or not details.choices:
+    if details is None or not (details.choices and details.costs):
         return None
     return np.sort(details.choices, axis=1), np.array(details.costs, float)
 

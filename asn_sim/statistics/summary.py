@@ -76,9 +76,9 @@ class Statistics:
     def __init__(self, record: Record) -> None:
         self.outcomes: Outcomes = collect(record)
         self.shortfall: Shortfall = shortfall(self.outcomes, record.trial_details)
-        gains = [f"{metric}_gain" for metric in record.metrics]
+        gains = [metric.gain for metric in record.metrics]
         self.measures = ["cost", *gains, TRAFFIC, *record.metrics, *ENERGY]  # these are paired
-        self._scores = tuple(record.metrics)
+        self._lowest = {column: -np.inf for each in record.metrics for column in each.columns}
         self.baselines = [each for each in self.outcomes.variants if each.label == record.baseline]
         self._places = list(self.outcomes.places)
         self._partners: dict[Variant, Indices] = {}
@@ -102,7 +102,9 @@ class Statistics:
         averages = {
             name: shares(column, groups, clusters)
             if name in FLAWED
-            else means(column, groups, clusters, -np.inf if name.startswith(self._scores) else 0)
+            else means(
+                column, groups, clusters, self._lowest.get(name, 0), outcomes.weights.get(name)
+            )
             for name, column in outcomes.columns.items()
         }
         left_out = {name: _totals(counts, groups) for name, counts in outcomes.lacking.items()}
@@ -172,9 +174,11 @@ class Statistics:
             own, other = outcomes.columns[name], outcomes.columns[name][partner]
             # Averaging equal draws leaves a rounding error, which must not pass for an effect.
             difference = np.where(np.isclose(own, other, rtol=1e-12, atol=0), 0, own - other)
+            weights = outcomes.weights.get(name)
+            both = None if weights is None else (weights + weights[partner]) / 2
             counts = whole & alike if name == "cost" else whole
             paired[name] = differences(
-                np.where(counts, difference, np.nan), groups, outcomes.clusters
+                np.where(counts, difference, np.nan), groups, outcomes.clusters, both
             )
         ks = [self._places[index].k for index in partner.tolist()]
         comparisons: list[Comparison | None] = []

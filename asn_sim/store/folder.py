@@ -48,6 +48,9 @@ class Folder:
     def details(self, scene: str) -> Path:
         return self.path / "details" / f"{scene}.jsonl"
 
+    def kept(self, scene: str) -> Path:
+        return self.path / "details" / f"{scene}.kept.jsonl"
+
     def check(self, may_be_new: bool) -> None:
         """Refuse a folder that asn-sim did not make, or that a later version made."""
         try:

@@ -2,41 +2,51 @@
 
 from typing import Any
 
-from asn_sim.methods.metrics.scores import gain
 from asn_sim.plugins.catalogue import BUILT_IN_0_1
+from asn_sim.plugins.score import Score
 from asn_sim.trial.rows import Row
 
 _ROLES_BY_NAME = {"exhaustive": "optimum", "random": "chance"}
+SCORES_0_1: dict[str, dict[str, Any]] = {
+    "pesq": {"title": "PESQ"},
+    "estoi": {"title": "ESTOI"},
+    "fwsegsnr": {"title": "fwSegSNR", "unit": "dB"},
+    "cepstral_distance": {"title": "CD", "unit": "dB", "lower_is_better": True},
+}
 
 
 def upgraded_study(study: dict[str, Any], planned: list[Row]) -> dict[str, Any]:
-    """The first line of a plan. Release 0.1 knew strategies by their names."""
+    """The first line of a plan. Release 0.1 knew strategies and metrics by their names."""
     uses = {row["strategy"]: row["use"] for row in planned}
     roles = {label: _ROLES_BY_NAME[use] for label, use in uses.items() if use in _ROLES_BY_NAME}
-    return {"roles": roles, "plugins": sorted(set(uses.values()) - BUILT_IN_0_1)} | study
+    plugins = sorted(set(uses.values()) - BUILT_IN_0_1)
+    return {"roles": roles, "plugins": plugins, "scores": SCORES_0_1} | study
 
 
 def upgraded_labels(labels: Row) -> Row:
-    """A further line of a plan. Release 0.1 drew no flaws or rooms, and did not list its speech."""
-    if not labels or "flawed" in labels:
+    """A further line of a plan. Release 0.1 had no flaws, random rooms, rules or enhancers."""
+    if not labels or "enhancer_entry" in labels:
         return labels
-    scene = {key: labels[key] for key in ("trial", "scene", "source", "repeat")}
-    scene |= {"speech_files": None, "flawed": {}, "room_size": None}
-    upgraded = scene | labels
-    later = list(upgraded)[list(upgraded).index("options") + 1 :]
-    return (
-        {key: upgraded[key] for key in upgraded if key not in later}
-        | {"reference_rule": None}
-        | upgraded
-    )
+    added: dict[str, Row] = {
+        "repeat": {"speech_files": None, "flawed": {}, "room_size": None},
+        "options": {"reference_rule": None, "enhancer": "wpe", "enhancer_entry": {"use": "wpe"}},
+    }
+    upgraded: Row = {}
+    for key in labels:
+        upgraded |= {key: None, **added.get(key, {})}
+    return upgraded | labels
 
 
-def upgraded_row(row: Row, metrics: list[str]) -> Row:
+def upgraded_row(row: Row, metrics: list[Score]) -> Row:
     """Release 0.1 kept the first microphone's score only as a gain, and not if it was lost."""
-    if "flawed" in row or any("is the new reference" in each for each in row.get("warnings") or ()):
+    if "weights" in row or row["status"] != "ok":
         return row
-    known = (name for name in metrics if row.get(f"{name}_gain") is not None)
-    return row | {f"{m}_unprocessed": row[m] - gain(m, row[f"{m}_gain"], 0) for m in known}
+    lost = any("is the new reference" in each for each in row.get("warnings") or ())
+    known = [name for name in metrics if row.get(name.gain) is not None and not lost]
+    return {
+        "weights": {},
+        **{f"{m}_unprocessed": row[m] - m.sign * row[m.gain] for m in known},
+    } | row
 
 
 def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:

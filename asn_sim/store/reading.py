@@ -9,6 +9,7 @@ from typing import Any
 
 from asn_sim.environment import Versions, differing
 from asn_sim.errors import InputError
+from asn_sim.plugins.score import Score
 from asn_sim.statistics.record import Record
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
@@ -18,7 +19,7 @@ from asn_sim.store.migrations import (
     upgraded_row,
     upgraded_study,
 )
-from asn_sim.trial.rows import Row, SceneDetails, Traffic, TrialDetails, joined_row
+from asn_sim.trial.rows import METRIC_FAILED, Row, SceneDetails, Traffic, TrialDetails, joined_row
 
 _NEEDED = ("trial", "t60_measured", "k", "status", "wpe_seconds")
 
@@ -33,11 +34,11 @@ def stored_rows(folder: Folder, notes: list[str]) -> Iterator[Row]:
 
 
 def finished_trials(folder: Folder) -> dict[str, str | None]:
-    """The hashes of the trials whose latest row is ok, each with its environment's."""
+    """The hashes of the trials whose latest row is whole, each with its environment's."""
     done: dict[str, str | None] = {}
     for row in stored_rows(folder, []):
         done.pop(row["trial"], None)
-        if row["status"] == "ok":
+        if row["status"] == "ok" and METRIC_FAILED not in "".join(row.get("warnings") or ()):
             done[row["trial"]] = row.get("environment") and sys.intern(row["environment"])
     return done
 
@@ -69,7 +70,8 @@ def read_record(folder: Folder) -> Record:
     places: dict[str, list[int]] = {}
     for index, labels in enumerate(planned):
         places.setdefault(labels["trial"], []).append(index)
-    notes, metrics = list(study["notes"]), study["metrics"]
+    notes = list(study["notes"])
+    metrics = [Score.of(label, **study["scores"][label]) for label in study["metrics"]]
     # A row replaces its labels, so that a large study is not held twice.
     for row in stored_rows(folder, notes):
         for index in places.get(row["trial"], ()):

@@ -3,6 +3,7 @@
 import io
 import json
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import count
 from pathlib import Path
@@ -19,6 +20,7 @@ from asn_sim.planning.plan import Plan, PlannedScene
 from asn_sim.scenario.values import rebased
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
+from asn_sim.store.kept import keep_scores
 from asn_sim.store.reading import environments
 from asn_sim.trial.rows import Finished, SceneDetails, joined_row
 from asn_sim.version import REVISION
@@ -31,7 +33,8 @@ def store_plan(folder: Folder, plan: Plan) -> None:
     study = {
         "name": plan.source.name,
         "swept": plan.swept,
-        "metrics": list(dict.fromkeys(plan.scenario.metrics)),
+        "metrics": plan.scores,
+        "scores": {score: score.described() for score in plan.scores},
         "baseline": plan.scenario.report.baseline,
         "random_layout": plan.random_layout,
         "notes": plan.notes,
@@ -83,7 +86,7 @@ def _store_manifest(folder: Folder, manifest: dict[str, Any]) -> None:
 class TrialWriter:
     """Writes a row after its audio and details, so a stored row has them. The plan comes first."""
 
-    def __init__(self, folder: Folder, metrics: tuple[str, ...]) -> None:
+    def __init__(self, folder: Folder, metrics: Sequence[str]) -> None:
         self._folder, self._metrics, self._synced = folder, metrics, time.monotonic()
         self._manifest = json.loads(folder.manifest.read_bytes())
 
@@ -124,6 +127,7 @@ class TrialWriter:
                 "traffic": [*map(asdict, details.traffic)],
             }
             journal.append(self._folder.details(settings.digest), [record])
+        keep_scores(self._folder, settings.digest, event.scores)
         due = time.monotonic() - self._synced > SYNC_SECONDS
         rows = [joined_row(heading.labels(), event.measured, self._metrics) for heading in headings]
         journal.append(self._folder.trials, rows, durable=due)

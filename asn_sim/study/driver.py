@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +17,17 @@ from asn_sim.scenario.loading import Given, Override
 from asn_sim.statistics.record import Record
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
+from asn_sim.store.kept import keep_choice
 from asn_sim.store.reading import (
     differing_versions,
     finished_trials,
     read_record,
-    trials_with_audio,
 )
 from asn_sim.store.writing import TrialWriter, keep_given_scenario, store_plan
 from asn_sim.study.events import Rendered
 from asn_sim.study.jobs import SceneJob, missing_jobs, split_by_network
 from asn_sim.study.supervision import supervise
+from asn_sim.trial.rows import Choice
 
 CLUSTER_CORES = 256  # with fewer scenes than this, a cluster is given smaller jobs
 QUICK_TABLE_ROWS = 5000  # after Ctrl-C, larger tables would keep the user waiting
@@ -68,7 +68,7 @@ def run_study(
         if journal.drop_torn_end(folder.trials):
             watcher.note(f"{folder.trials} ended in a half-written line; that trial runs again")
         done = finished_trials(folder)
-        jobs = list(missing_jobs(plan, done, partial(trials_with_audio, folder)))
+        jobs = list(missing_jobs(plan, done, folder))
         if jobs and (mixed := _changed_versions(plan, folder, done)):
             watcher.warn(
                 f"the finished trials ran with other versions than those to come: {mixed}; "
@@ -106,11 +106,9 @@ def _run_jobs(
     if name == "tasks" and len(jobs) < cores:
         jobs = [part for job in jobs for part in split_by_network(job)]
     with ExitStack() as stack:
-        backend = stack.enter_context(
-            open_backend(name, placement, ("pesq",) * ("pesq" in plan.scored))
-        )
+        backend = stack.enter_context(open_backend(name, placement, plan.required_modules))
         store_plan(folder, plan)
-        writer = TrialWriter(folder, plan.scenario.metrics)
+        writer = TrialWriter(folder, plan.scores)
         # These would show the former scenario's trials until this run ends.
         for stale in ("report.html", "trials.csv", "summary.csv", "summary.tex"):
             (folder.path / stale).unlink(missing_ok=True)
@@ -119,6 +117,8 @@ def _run_jobs(
             for job, event in stack.enter_context(closing(events)):
                 if isinstance(event, Rendered):
                     writer.scene(job.scene.settings, event.audio)
+                elif isinstance(event, Choice):
+                    keep_choice(folder, job.scene.settings.digest, event)
                 else:
                     writer.trial(job.scene, event)
                     rows = len(job.scene.headings[event.trial])
@@ -136,6 +136,7 @@ def _run_jobs(
 def _changed_versions(plan: Plan, folder: Folder, done: dict[str, str | None]) -> str:
     trials = [trial for scene in plan.scenes.values() for trial in scene.trials.values()]
     libraries = {name for trial in trials for name in trial.libraries}
+    libraries |= {name for metric in plan.metrics for name in metric.code.libraries}
     return differing_versions(folder, (done.get(t.digest) for t in trials), versions(libraries))
 
 

@@ -1,8 +1,10 @@
-"""What a worker tells the driver, besides each `Finished` trial."""
+"""What a worker tells the driver."""
 
 from dataclasses import dataclass
 
 from asn_sim.dsp.arrays import Real
+from asn_sim.plugins.entry import Entry
+from asn_sim.trial.rows import Choice, Finished
 
 
 @dataclass(frozen=True)
@@ -14,3 +16,7 @@ class Rendered:
 @dataclass(frozen=True)
 class Ready:
     """The network stands, so from here on a crash may be a strategy's doing."""
+
+
+Event = Rendered | Ready | Choice | Entry | Finished
+"""An entry is an enhancer or a metric that is about to be called."""

@@ -1,8 +1,8 @@
 """The trials that are still to run, in portions for a backend."""
 
 import math
-from collections.abc import Callable, Container, Iterator
-from dataclasses import dataclass
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from asn_sim.acoustics.emissions import read_emissions
@@ -10,6 +10,9 @@ from asn_sim.backends.interface import Work
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.planning.estimates import scene_bytes
 from asn_sim.planning.plan import Plan, PlannedScene
+from asn_sim.store.folder import Folder
+from asn_sim.store.kept import read_kept
+from asn_sim.store.reading import trials_with_audio
 from asn_sim.trial.planned import PlannedTrial
 
 MEMORY_STEP = 128 << 20  # Ray schedules fastest when its tasks ask for few different amounts
@@ -23,7 +26,9 @@ class SceneJob:
     scene: PlannedScene
     trials: list[PlannedTrial]
     keeps_audio: bool
+    folder: Folder
     t60: float | None = None  # once it is rendered
+    given_up: dict[str, str] = field(default_factory=dict)  # metrics, by label, with the cause
 
     @property
     def memory_bytes(self) -> int:
@@ -40,30 +45,33 @@ class SceneJob:
     def load(self) -> Work:
         from asn_sim.study.work import SceneWork
 
-        settings, metrics = self.scene.settings, self.plan.scenario.metrics
-        emissions = read_emissions(settings)
+        settings = self.scene.settings
         return SceneWork(
-            settings, emissions, [*self.trials], metrics, self.plan.scored, self.keeps_audio
+            settings,
+            read_emissions(settings),
+            [*self.trials],
+            self.plan.metrics,
+            self.keeps_audio,
+            read_kept(self.folder, settings.digest),
+            {**self.given_up},
         )
 
 
-def missing_jobs(
-    plan: Plan, done: Container[str], with_audio: Callable[[str], Container[str]]
-) -> Iterator[SceneJob]:
-    """A finished trial runs again if its audio is wanted now. `with_audio` takes a scene's hash."""
+def missing_jobs(plan: Plan, done: Container[str], folder: Folder) -> Iterator[SceneJob]:
+    """A finished trial is enhanced again if its audio is wanted now."""
     for index, (digest, scene) in enumerate(plan.scenes.items()):
         keeps_audio = index < plan.scenario.report.audio_scenes
-        heard = with_audio(digest) if keeps_audio else ()
+        heard = trials_with_audio(folder, digest) if keeps_audio else ()
         trials = [
             trial
             for name, trial in scene.trials.items()
             if name not in done or (keeps_audio and trial.is_heard and name not in heard)
         ]
         if trials:
-            yield SceneJob(plan, scene, trials, keeps_audio)
+            yield SceneJob(plan, scene, trials, keeps_audio, folder)
 
 
 def split_by_network(job: SceneJob) -> Iterator[SceneJob]:
     """Trials with other network or WPE settings share only the rendering, so they can run apart."""
     for _, trials in groupby(job.trials, lambda trial: trial.processing):
-        yield SceneJob(job.plan, job.scene, list(trials), job.keeps_audio)
+        yield replace(job, trials=list(trials))

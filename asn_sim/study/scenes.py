@@ -17,10 +17,12 @@ from asn_sim.dsp.arrays import Real
 from asn_sim.network.fusion_center import FusionCenter
 from asn_sim.planning.plan import Plan, PlannedScene
 from asn_sim.planning.single import plan_single
-from asn_sim.plugins.interface import Network, Strategy
+from asn_sim.plugins.interface import Network
+from asn_sim.plugins.kinds import Strategy
+from asn_sim.plugins.score import Score
 from asn_sim.report.wording import values_text
 from asn_sim.trial.deployment import deploy, network_by_hand
-from asn_sim.trial.rows import Row, joined_row
+from asn_sim.trial.rows import Finished, Row, Scored, joined_row
 from asn_sim.trial.scoring import Scorer
 from asn_sim.trial.steps import run_trial
 from asn_sim.words import counted
@@ -33,12 +35,13 @@ class Trial:
     row: Row  # as `run` gives it
     audio: Real | None = field(repr=False)  # the output, or None if the trial failed
     _scene: RenderedScene = field(repr=False)
+    _scores: list[Score] = field(repr=False)
     _holds_truth = True
 
     def _repr_html_(self) -> str:
         from asn_sim.report.notebook import trial_html
 
-        return trial_html(self._scene, self.row, self.audio)
+        return trial_html(self._scene, self.row, self.audio, self._scores)
 
 
 class Scene:
@@ -52,6 +55,7 @@ class Scene:
 
     def __init__(self, plan: Plan, planned: PlannedScene) -> None:
         self._plan, self._planned = plan, planned
+        self._scores: dict[str, Scored] = {}
         settings = planned.settings
         self.id, self.sample_rate = settings.digest, settings.sample_rate
         self.microphones = list(settings.names)
@@ -72,7 +76,7 @@ class Scene:
 
     @cached_property
     def clean(self) -> Real:
-        """(microphone, sample): the direct sound at each, without noise."""
+        """(microphone, sample): the direct sound at each, without noise or flaws."""
         return _frozen([self._rendered.clean(row) for row in range(len(self._rendered.recordings))])
 
     @property
@@ -98,21 +102,19 @@ class Scene:
         `strategy` is a decorated function, an entry's dict, a label of the scenario, or a name.
         """
         self._say_which_settings()
-        heading, trial = plan_single(self._plan, self._planned, strategy, k)
-        scene = self._rendered
+        plan, heading, trial = plan_single(self._plan, self._planned, strategy, k)
+        scene, scorer = self._rendered, Scorer(self._rendered, plan.metrics)
+        scorer.scores = self._scores
         with threadpool_limits(1):  # BLAS gives other last bits with other numbers of threads
             lead = connect_here(deploy(scene, trial.processing), self.audio, expendable=False)
-            finished = run_trial(trial, lead, self._scorer)
-        row = joined_row(heading.labels(), finished.measured, self._plan.scenario.metrics)
-        return Trial(json.loads(json.dumps(row)), finished.audio, scene)
+            *_, finished = run_trial(trial, lead, scorer, [])
+        assert isinstance(finished, Finished)
+        row = joined_row(heading.labels(), finished.measured, plan.scores)
+        return Trial(json.loads(json.dumps(row)), finished.audio, scene, plan.scores)
 
     @cached_property
     def _rendered(self) -> RenderedScene:
         return rendered(self._planned)
-
-    @cached_property
-    def _scorer(self) -> Scorer:
-        return Scorer(self._rendered, self._plan.scenario.metrics, self._plan.scored)
 
     def _say_which_settings(self) -> None:
         values, varying = self._planned.swept()

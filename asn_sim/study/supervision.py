@@ -7,66 +7,71 @@ from contextlib import closing
 from typing import Any
 
 from asn_sim.backends.interface import Backend, Ended
+from asn_sim.plugins.entry import Entry
 from asn_sim.plugins.time_limit import GRACE_SECONDS, overrun_cause
 from asn_sim.study.events import Ready, Rendered
 from asn_sim.study.jobs import SceneJob
 from asn_sim.trial.planned import PlannedTrial
-from asn_sim.trial.rows import Finished, failed, with_scene_keys
+from asn_sim.trial.rows import Choice, Finished, failed, with_scene_keys
 
 ATTEMPTS = 3
 
 
 def supervise(
     backend: Backend, jobs: list[SceneJob]
-) -> Iterator[tuple[SceneJob, Rendered | Finished]]:
+) -> Iterator[tuple[SceneJob, Rendered | Choice | Finished]]:
     """Yields one `Finished` for every trial of the jobs, whatever dies on the way."""
     waiting = deque(jobs)
     crashes: Counter[Any] = Counter()
-    started: dict[SceneJob, float] = {}  # when its present trial began; absent while it sets up
+    running: dict[SceneJob, tuple[Entry, float]] = {}  # which plugin, since when; none in set-up
     events: Any = backend.run(waiting)
     with closing(events):
         for job, event in events:
             if isinstance(event, Ended):
-                seconds = time.monotonic() - started.pop(job) if job in started else None
+                blamed = running.pop(job, None)
                 if job.trials:
-                    for each in _after_crash(job, event.crash or "its job ended", seconds, crashes):
+                    for each in _after_crash(job, event.crash or "its job ended", blamed, crashes):
                         yield job, each
                 if job.trials:
                     waiting.appendleft(job)
-                continue
-            if isinstance(event, Rendered):
-                job.t60 = event.t60
-            if isinstance(event, Finished):
-                done = job.trials.pop(0)
-                assert done.digest == event.trial
-                if not job.trials or job.trials[0].processing != done.processing:
-                    started.pop(job, None)
-            if isinstance(event, Ready) or job in started:
-                started[job] = time.monotonic()
-            if not isinstance(event, Ready):
+            elif isinstance(event, Ready | Entry):
+                plugin = event if isinstance(event, Entry) else job.trials[0].entry
+                running[job] = plugin, time.monotonic()
+            else:
+                if isinstance(event, Rendered):
+                    job.t60 = event.t60
+                elif isinstance(event, Finished):
+                    done, was_running = job.trials.pop(0), running.pop(job, None)
+                    assert done.digest == event.trial
+                    if was_running and job.trials and job.trials[0].processing == done.processing:
+                        running[job] = job.trials[0].entry, time.monotonic()
                 yield job, event
 
 
 def _after_crash(
-    job: SceneJob, crash: str, seconds: float | None, crashes: Counter[Any]
+    job: SceneJob, crash: str, blamed: tuple[Entry, float] | None, crashes: Counter[Any]
 ) -> Iterator[Finished]:
     """Give up on what was running, if it overran or has crashed too often."""
-    trial, entry = job.trials[0], job.trials[0].entry
-    crashes[trial.digest, seconds is None] += 1
-    if seconds is not None and seconds >= entry.most_seconds + GRACE_SECONDS - 1:
-        cause = f"{entry.code.place}: {overrun_cause(entry.most_seconds)}"
-    elif crashes[trial.digest, seconds is None] < ATTEMPTS:
+    trial, (entry, since) = job.trials[0], blamed or (None, 0.0)
+    crashes[key := (trial.digest, entry and (entry.kind, entry.label))] += 1
+    if entry and time.monotonic() - since >= entry.most_seconds + GRACE_SECONDS - 1:
+        cause = f"{entry.code.place}: {overrun_cause(entry.kind, entry.most_seconds)}"
+    elif crashes[key] < ATTEMPTS:
         return
-    elif seconds is None:
+    elif entry is None:
         cause = f"{crash} while the scene was set up, {ATTEMPTS} times; is there enough memory?"
     else:
         cause = f"{entry.code.place}: {crash} during this trial, {ATTEMPTS} times"
-    lost = [each for each in job.trials if seconds is None or _shares_ranking(each, trial)]
+    if entry and entry.kind == "metric":
+        job.given_up[entry.label] = cause
+        return
+    lost = [each for each in job.trials if entry is None or _is_lost_too(each, trial, entry)]
     job.trials[:] = [each for each in job.trials if not any(each is other for other in lost)]
     for each in lost:
         yield with_scene_keys(failed(each, cause), job.scene.settings, job.t60)
 
 
-def _shares_ranking(trial: PlannedTrial, other: PlannedTrial) -> bool:
-    alike = (trial.entry, trial.processing) == (other.entry, other.processing)
-    return trial is other or (alike and not trial.entry.takes_k)
+def _is_lost_too(trial: PlannedTrial, crashed: PlannedTrial, blamed: Entry) -> bool:
+    """One ranking serves every k, so a strategy that never gave it fails them all."""
+    alike = (trial.entry, trial.processing) == (blamed, crashed.processing)
+    return trial is crashed or (alike and not trial.entry.takes_k)

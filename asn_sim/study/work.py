@@ -9,10 +9,11 @@ from threadpoolctl import threadpool_limits
 from asn_sim.acoustics.scene import render
 from asn_sim.acoustics.setting import Emission, SceneSettings
 from asn_sim.backends.interface import Connect
-from asn_sim.study.events import Ready, Rendered
+from asn_sim.plugins.entry import Entry
+from asn_sim.study.events import Event, Ready, Rendered
 from asn_sim.trial.deployment import deploy
 from asn_sim.trial.planned import PlannedTrial
-from asn_sim.trial.rows import Finished, failed, with_scene_keys
+from asn_sim.trial.rows import Finished, Kept, failed, with_scene_keys
 from asn_sim.trial.scoring import Scorer
 from asn_sim.trial.steps import run_trial
 
@@ -22,11 +23,12 @@ class SceneWork:
     settings: SceneSettings
     emissions: list[Emission]
     trials: list[PlannedTrial]
-    metrics: tuple[str, ...]
-    scored: tuple[str, ...]
+    metrics: list[Entry]
     keeps_audio: bool
+    kept: Kept
+    given_up: dict[str, str]  # by label: the metrics that ended a process, with the cause
 
-    def __call__(self, connect: Connect) -> Iterator[Rendered | Ready | Finished]:
+    def __call__(self, connect: Connect) -> Iterator[Event]:
         """The trials finish in their order. What goes wrong fails trials, and never the study."""
         done = 0
         try:
@@ -40,9 +42,11 @@ class SceneWork:
             for trial in self.trials[done:]:
                 yield with_scene_keys(failed(trial, cause), self.settings, None)
 
-    def _events(self, connect: Connect) -> Iterator[Rendered | Ready | Finished]:
+    def _events(self, connect: Connect) -> Iterator[Event]:
         scene = render(self.settings, self.emissions)
-        scorer = Scorer(scene, self.metrics, self.scored)
+        scorer = Scorer(scene, self.metrics)
+        scorer.scores |= self.kept.scores
+        scorer.given_up |= self.given_up
         first = scene.first_sounding
         audio = (scene.clean(first), scene.recordings[first]) if self.keeps_audio else None
         yield Rendered(scene.responses.t60, audio)
@@ -50,9 +54,8 @@ class SceneWork:
             lead = connect(deploy(scene, processing), scene.recordings)
             yield Ready()
             for trial in trials:
-                finished = run_trial(trial, lead, scorer)
-                yield (
-                    finished
-                    if self.keeps_audio and trial.is_heard
-                    else replace(finished, audio=None)
-                )
+                is_heard = self.keeps_audio and trial.is_heard
+                for event in run_trial(trial, lead, scorer, self.kept.choices):
+                    if isinstance(event, Finished) and not is_heard:
+                        event = replace(event, audio=None)
+                    yield event

@@ -8,7 +8,7 @@ from asn_sim.network.settings import Deployment, Processing
 from asn_sim.network.view import NetworkView
 from asn_sim.plugins.code import Code
 from asn_sim.plugins.interface import Network
-from asn_sim.trial.selection import TrialFailed
+from asn_sim.trial.calls import TrialFailed
 from asn_sim.trial.steps import check_enough
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import count
 from typing import TYPE_CHECKING
 
@@ -12,11 +13,15 @@ from asn_sim.dsp.arrays import Indices
 from asn_sim.network.exchange import Exchange
 from asn_sim.plugins.entry import Entry
 from asn_sim.plugins.interface import Truth
-from asn_sim.trial.ranking import BadRanking, checked_ranking
+from asn_sim.trial.calls import BadReturn
+from asn_sim.trial.planned import PlannedTrial
+from asn_sim.trial.ranking import checked_ranking
 from asn_sim.trial.rows import Finished
 
 if TYPE_CHECKING:
     from asn_sim.trial.scoring import Scorer
+
+ENHANCER = "enhancer"
 
 
 def truth_for(
@@ -24,27 +29,36 @@ def truth_for(
     exchange: Exchange,
     scorer: "Scorer",
     foresee: Callable[[Indices], Finished | None],
+    looked_at: set[str],
 ) -> Truth:
-    """A copy, which the strategy may change. `foresee` ends a copy of the trial with a ranking."""
-    scene, alive, asked = scorer.scene, np.array(exchange.alive), count(1)
+    """`foresee` ends a copy of the trial with a ranking. The metrics used join `looked_at`."""
+    alive, asked = np.array(exchange.alive), count(1)
 
-    def score(microphones: ArrayLike, metric: str | None) -> float:
+    def score(microphones: ArrayLike, name: str | None) -> float:
         if next(asked) > entry.most_subsets:
             raise ValueError(f"over {entry.most_subsets} subsets; raise limits.subsets")
         bins = exchange.deployment.stft.bins
         try:
             ranking = checked_ranking(microphones, len(alive), bins, entry.per_frequency)
-        except BadRanking as error:
+        except BadReturn as error:
             raise ValueError(f"truth.score was given {error}") from None
         if not ranking.size:
             raise ValueError("truth.score was given no microphone")
-        metric, finished = scorer.known(metric), foresee(alive[ranking])
+        metric = next((each for each in entry.metrics if each.label == name), None)
+        looked_at.update([ENHANCER, role_of(name)])
+        metric, finished = metric or scorer.known(name), foresee(alive[ranking])
         return math.nan if finished is None else scorer.merit(finished, metric)
 
-    position, arrivals = scene.settings.talker.position, scene.responses.arrivals
-    return Truth(
-        None if position is None else np.array(position),
-        arrivals[alive] - arrivals[exchange.reference],
-        scene.clean(exchange.reference),
-        score,
-    )
+    return replace(scorer.truth(alive[None]), _foresee=score)
+
+
+def grounds_of(trial: PlannedTrial, scorer: "Scorer") -> dict[str, str]:
+    """The hash of all that `truth.score` can look ahead to, by its role."""
+    own = (metric for each in trial.entry.strategies for metric in each.metrics)
+    named = {role_of(each.label): each for each in (*scorer.installed, *own)}
+    named |= {role_of(None): each for each in scorer.installed[:1]}
+    return {ENHANCER: trial.enhancer.digest} | {r: scorer.digest_of(m) for r, m in named.items()}
+
+
+def role_of(metric: str | None) -> str:
+    return "first metric" if metric is None else f"metric {metric}"

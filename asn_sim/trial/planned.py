@@ -9,15 +9,21 @@ from asn_sim.plugins.entry import Entry
 @dataclass(frozen=True, slots=True)
 class PlannedTrial:
     digest: str
+    selection: str  # a hash of what decides its choice in a scene, whatever comes after that
     processing: Processing
     entry: Entry
     k: int | None  # None keeps all that the strategy returns
     workload: tuple[float, float] = (0, 0)  # as the strategy declares it, for estimates
 
     @property
+    def enhancer(self) -> Entry:
+        assert self.entry.enhancer is not None
+        return self.entry.enhancer
+
+    @property
     def libraries(self) -> list[str]:
-        """The other packages that its strategy and its rule import."""
-        return [name for each in self.entry.strategies for name in each.code.libraries]
+        """The other packages that its plugins import, but for the metrics."""
+        return [name for each in self.entry.plugins for name in each.code.libraries]
 
     @property
     def is_heard(self) -> bool:

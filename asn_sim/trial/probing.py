@@ -1,7 +1,8 @@
-"""Tests a plugin's strategies on small made-up scenes, before a study depends on them."""
+"""Tests a user's plugins on small made-up scenes, before a study depends on them."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,19 +11,20 @@ from asn_sim.acoustics.scene import RenderedScene, render
 from asn_sim.acoustics.setting import Emission, Emitter, Microphone, SceneSettings
 from asn_sim.acoustics.speech import bundled_speech, join_speech
 from asn_sim.dsp.alignment import Alignment
-from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.network.fusion_center import FusionCenter
 from asn_sim.network.settings import Link, Processing
+from asn_sim.plugins.catalogue import Catalogue, find_plugins
 from asn_sim.plugins.code import Code
 from asn_sim.plugins.entry import Entry
-from asn_sim.plugins.interface import Strategy
+from asn_sim.plugins.kinds import Kind, Plugin
+from asn_sim.plugins.score import Score
 from asn_sim.seeds import stream
 from asn_sim.trial.deployment import deploy
 from asn_sim.trial.planned import PlannedTrial
-from asn_sim.trial.rows import Finished
+from asn_sim.trial.rows import METRIC_FAILED, Finished
 from asn_sim.trial.scoring import Scorer
-from asn_sim.trial.steps import Leader
+from asn_sim.trial.steps import Leader, run_trial
 
 NAMES = ("a", "b", "c", "d", "e")
 POSITIONS = ((1.0, 1.0, 1.5), (4.0, 1.0, 1.5), (2.5, 2.5, 1.5), (1.0, 4.0, 1.5), (4.5, 4.5, 1.5))
@@ -30,38 +32,57 @@ SOURCE = (2.0, 3.0, 1.5)
 SAMPLE_RATE, SAMPLES = 16000, 48000
 SILENT = 2
 SETTINGS = WpeSettings(taps=5, iterations=2)
-METRICS = ("fwsegsnr",)
 MOST_SECONDS = 60.0
 
 
-def probe(strategy: Strategy, code: Code) -> Iterator[tuple[str, str | None]]:
-    """Each test's name, with the fault that it found. The strategy runs with its defaults."""
-    options = strategy.options.values()
+Test = tuple[str, str | None]
+"""Its name, with the fault that it found."""
+
+
+def probe(plugin: Plugin, catalogue: Catalogue) -> Iterator[Test]:
+    """The plugin runs with its defaults, beside built-ins of the other kinds."""
+    options = plugin.options.values()
     if required := [each.name for each in options if each.default is inspect.Parameter.empty]:
         yield "runs with its defaults", f"give {', '.join(required)} a default to test it"
         return
-    scene = _scene()
-    processing = Processing(Alignment(), SETTINGS, tuple((name, Link()) for name in NAMES))
-    deployment, scorer = deploy(scene, processing), Scorer(scene, METRICS, METRICS)
-    recordings = scene.recordings
-    muted = recordings * (np.arange(len(NAMES)) != SILENT)[:, None]
+    names: dict[Kind, str] = {"strategy": "loudest", "enhancer": "wpe", "metric": "fwsegsnr"}
+    built_in = find_plugins().found
+    found = {kind: built_in[kind][name] for kind, name in names.items()}
+    found[plugin.kind] = catalogue.found[plugin.kind][plugin.name]
+    strategy, enhancer, metric = (_entry(*each) for each in found.values())
+    scene, links = _scene(), tuple((name, Link()) for name in NAMES)
+    deployment = deploy(scene, Processing(Alignment(), SETTINGS, links))
 
-    def attempt(k: int, per_frequency: bool = False, audio: Real = recordings) -> Finished:
-        name, selection = strategy.name, "per_frequency" if per_frequency else "broadband"
-        entry = Entry(
-            name,
-            name,
-            code,
-            strategy.needs,
-            strategy.keeps_all,
-            {},
-            selection,
-            MOST_SECONDS,
-            20_000,
-        )
-        trial = PlannedTrial("", deployment.processing, entry, None if entry.keeps_all else k)
-        return Leader(FusionCenter.with_nodes(deployment, audio)).lead(trial, scorer)
+    def attempt(k: int, per_frequency: bool = False, silent: bool = False) -> Finished:
+        selection = "per_frequency" if per_frequency else "broadband"
+        entry = replace(strategy, selection=selection, enhancer=enhancer)
+        trial = PlannedTrial("", "", deployment.processing, entry, None if entry.keeps_all else k)
+        audio = scene.recordings * ((np.arange(len(NAMES)) != SILENT) | (not silent))[:, None]
+        leader = Leader(FusionCenter.with_nodes(deployment, audio))
+        *_, finished = run_trial(trial, leader, Scorer(scene, [metric]), [])
+        assert isinstance(finished, Finished)
+        return finished
 
+    if plugin.kind == "strategy":
+        yield from _of_strategy(plugin, attempt)
+        return
+    first = attempt(3)
+    yield "a valid output" if plugin.kind == "enhancer" else "a valid score", _fault(first)
+    if not _fault(first):
+        same = first.measured.get(metric.label) == attempt(3).measured.get(metric.label)
+        yield "the same answer each time", None if same else "it differs from run to run; seed it"
+        if plugin.kind == "enhancer":
+            yield "a silent microphone", _fault(attempt(len(NAMES), silent=True), strict=True)
+            yield "k = 1", _fault(attempt(1))
+
+
+def _entry(plugin: Plugin, code: Code) -> Entry:
+    label = Score.of(plugin.name, plugin.name, "", getattr(plugin, "lower_is_better", False))
+    entry = Entry(plugin.kind, label, plugin.name, code, plugin.needs, {}, MOST_SECONDS, 20_000)
+    return replace(entry, keeps_all=getattr(plugin, "keeps_all", False))
+
+
+def _of_strategy(strategy: Plugin, attempt: Callable[..., Finished]) -> Iterator[Test]:
     results = [attempt(3), attempt(3, per_frequency=True)]
     # A strategy that always ranks by frequency is only ever run that way.
     by_frequency = (
@@ -75,14 +96,18 @@ def probe(strategy: Strategy, code: Code) -> Iterator[tuple[str, str | None]]:
     choices = {repr([e.measured.get("selected"), e.details and e.details.choices]) for e in again}
     unseeded = "it differs from run to run; take all randomness from `rng`"
     yield "the same answer for the same seed", unseeded if len(choices) > 1 else None
-    yield "a silent microphone", _fault(attempt(3, mode, muted), strict=True)
+    yield "a silent microphone", _fault(attempt(3, mode, silent=True), strict=True)
     yield "k = 1", _fault(attempt(1, mode))
     yield "k = all microphones", _fault(attempt(len(NAMES), mode))
 
 
 def _fault(result: Finished, strict: bool = False) -> str | None:
     """With `strict`, arithmetic that gives NaN counts too: it would rank at random."""
-    doubts = (each for each in result.measured["warnings"] if strict and "invalid value" in each)
+    doubts = (
+        each
+        for each in result.measured["warnings"]
+        if METRIC_FAILED in each or (strict and "invalid value" in each)
+    )
     return result.measured.get("error") or next(doubts, None)
 
 

@@ -5,10 +5,7 @@ from typing import Any
 import numpy as np
 
 from asn_sim.dsp.arrays import Indices
-
-
-class BadRanking(ValueError):
-    """The message completes "the strategy returned ..."."""
+from asn_sim.trial.calls import BadReturn
 
 
 def checked_ranking(returned: Any, microphones: int, bins: int, per_frequency: bool) -> Indices:
@@ -16,25 +13,25 @@ def checked_ranking(returned: Any, microphones: int, bins: int, per_frequency: b
     try:
         ranking = np.array(returned)
     except (ValueError, TypeError):
-        raise BadRanking("rows of different lengths") from None
+        raise BadReturn("rows of different lengths") from None
     if ranking.size == 0 and ranking.ndim == 1:
         ranking = ranking.astype(int)
     if ranking.dtype.kind not in "iu" or ranking.ndim not in (1, 2):
         plain = ranking.dtype.kind == "O" or ranking.ndim == 0
         kind = type(returned).__name__ if plain else f"{ranking.dtype} of shape {ranking.shape}"
         if ranking.dtype.kind == "U":
-            raise BadRanking("names, not indices; network.microphones.index turns them into those")
-        raise BadRanking(f"{kind}, not microphone indices; np.argsort turns scores into those")
+            raise BadReturn("names, not indices; network.microphones.index turns them into those")
+        raise BadReturn(f"{kind}, not microphone indices; np.argsort turns scores into those")
     ranking = np.atleast_2d(ranking).astype(np.intp)
     if len(ranking) not in (1, bins):
-        raise BadRanking(f"{len(ranking)} rows, not one, or one for each of the {bins} bins")
+        raise BadReturn(f"{len(ranking)} rows, not one, or one for each of the {bins} bins")
     if len(ranking) > 1 and not per_frequency:
-        raise BadRanking("a row for each bin, which needs `selection: per_frequency`")
+        raise BadReturn("a row for each bin, which needs `selection: per_frequency`")
     if (unknown := ranking[(ranking < 0) | (ranking >= microphones)]).size:
-        raise BadRanking(f"the unknown index {unknown[0]}; they run from 0 to {microphones - 1}")
+        raise BadReturn(f"the unknown index {unknown[0]}; they run from 0 to {microphones - 1}")
     ordered = np.sort(ranking, axis=1)
     if (repeated := ordered[:, 1:][np.diff(ordered, axis=1) == 0]).size:
-        raise BadRanking(f"the repeated index {repeated[0]}")
+        raise BadReturn(f"the repeated index {repeated[0]}")
     return ranking
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from asn_sim.dsp.arrays import Point, Real
@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 """One trial, with the keys that docs/results.md lists."""
+
+METRIC_FAILED = " is null, since the metric failed: "
+"""In a warning after the metric's label. The next run scores such a trial again."""
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,38 @@ class Traffic:
 class TrialDetails:
     """What is known of a finished trial beyond its row."""
 
-    costs: list[float]  # for each bin, evenly spaced from 0 Hz to half the sample rate
+    costs: list[float]  # WPE's for each bin, evenly spaced from 0 Hz to half the sample rate
     choices: list[list[int]] | None  # per frequency: each bin's indices into `microphones`
     traffic: list[Traffic]
     delays: dict[str, float]  # the estimate for each selected microphone, in seconds
     drifts_ppm: dict[str, float]  # likewise, against the reference's clock, where estimated
     audio: str | None = None
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A trial up to its enhancer. It is kept, so that no other enhancer or metric reruns it."""
+
+    selection: str  # `PlannedTrial.selection`
+    subset: list[list[int]]  # (row, k) by rank, with one row or one for each bin
+    start: int  # the sample at which the reference's speech starts
+    delays: list[tuple[int, int]]  # each chosen microphone's, in samples
+    measured: Row  # who was selected, and the bill
+    traffic: list[Traffic]
+    spare_bytes: int  # of audio from microphones that were then not chosen
+    grounds: dict[str, str]  # hashes by role: the libraries, and what an oracle looked ahead to
+
+
+Scored = tuple[float, float | None, list[str]]
+"""A metric's value, its weight, and its warnings."""
+
+
+@dataclass
+class Kept:
+    """What a scene's earlier trials have left for later ones."""
+
+    choices: list[Choice] = field(default_factory=list)
+    scores: dict[str, Scored] = field(default_factory=dict)  # by a hash of metric and signal
 
 
 @dataclass(frozen=True)
@@ -61,6 +90,7 @@ class Finished:
     measured: Row  # the keys of its row that the scenario does not give
     details: TrialDetails | None = None
     audio: Real | None = None
+    scores: dict[str, Scored] = field(default_factory=dict)  # that are new to `Kept`
 
 
 def failed(trial: PlannedTrial, cause: str, warnings: Iterable[str] = ()) -> Finished:
@@ -84,12 +114,12 @@ def result_keys(metrics: Sequence[str]) -> list[str]:
     """The keys of a row after `k`, in their order."""
     return [
         *("status", "error", "warnings", "selected", "cost"),
-        *(key for metric in metrics for key in (metric, f"{metric}_gain")),
+        *(key for metric in metrics for key in (str(metric), f"{metric}_gain")),
         *("bytes", "bytes_all", *(f"bytes_{step}" for step in STEPS)),
         *("link_seconds_to_selection", "link_seconds_to_output", "select_seconds", "wpe_seconds"),
         "environment",
         *(f"{metric}_unprocessed" for metric in metrics),
-        *("joules", "joules_worst_node"),
+        *("joules", "joules_worst_node", "weights"),
     ]
 
 

@@ -2,78 +2,117 @@
 
 import hashlib
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cached_property
+from numbers import Real as RealNumber
+from typing import Any
+
+import numpy as np
 
 from asn_sim.acoustics.doubts import doubts
 from asn_sim.acoustics.scene import RenderedScene
-from asn_sim.dsp.arrays import Real
+from asn_sim.dsp.arrays import Indices, Real
+from asn_sim.environment import versions
 from asn_sim.errors import Unscorable, suggest
-from asn_sim.methods.metrics.scores import METRICS, gain, score
-from asn_sim.trial.rows import Finished, Row, with_scene_keys
+from asn_sim.plugins.entry import Entry
+from asn_sim.plugins.interface import Truth
+from asn_sim.seeds import digest
+from asn_sim.trial.calls import BadReturn, TooSlow, TrialFailed, described, loaded
+from asn_sim.trial.rows import METRIC_FAILED, Finished, Row, Scored
 
 NO_DIRECT_SOUND = 1e-10  # of a response's energy; less is the rounding of the simulation
 
+Fault = Unscorable | TrialFailed
+
+
+def call_metric(entry: Entry, offered: dict[str, Any], expendable: bool) -> Scored | Fault:
+    said: list[str] = []
+    try:
+        if entry.lacking:
+            raise Unscorable(f"it needs {entry.lacking}")
+        with loaded(entry, expendable, said) as metric:
+            value, weight = _checked(metric(**{name: offered[name] for name in entry.needs}))
+    except (Unscorable, TrialFailed) as fault:
+        kind = type(fault) if isinstance(fault, TrialFailed) else Unscorable
+        return kind(str(fault))  # without its traceback, which holds the signals
+    return value, weight, said
+
+
+def why_null(column: str, fault: Fault) -> str:
+    return f"{column}{METRIC_FAILED if isinstance(fault, TrialFailed) else ' is null: '}{fault}"
+
+
+def _checked(returned: Any) -> tuple[float, float | None]:
+    parts = returned if isinstance(returned, tuple) and len(returned) == 2 else [returned]
+    numbers = [each.item() if getattr(each, "shape", None) == () else each for each in parts]
+    if not all(isinstance(each, RealNumber) for each in numbers):
+        raise BadReturn(f"{described(returned)}, not a number or (score, weight)")
+    value, *weight = map(float, numbers)
+    if not math.isfinite(value):
+        raise BadReturn(f"{value}; where there is no score, raise Unscorable")
+    if weight and not 0 < weight[0] < math.inf:
+        raise BadReturn(f"the weight {weight[0]}, which is not above 0")
+    return value, weight[0] if weight else None
+
 
 class Scorer:
-    """Keeps the scene's truth, and scores each distinct output once, however many trials give it.
+    """Keeps the scene's truth, and scores each distinct signal once, whichever trials give it."""
 
-    `scored` are those of the `metrics` that are installed.
-    """
+    def __init__(self, scene: RenderedScene, metrics: Sequence[Entry]) -> None:
+        self.scene, self.metrics, self.doubts = scene, metrics, doubts(scene)
+        self.installed = [each for each in metrics if not each.lacking]
+        self.scores: dict[str, Scored] = {}  # by a hash of the metric and the signal
+        self.given_up: dict[str, str] = {}  # by label: why a metric is not tried again
+        self._faults: dict[str, Fault] = {}
 
-    def __init__(
-        self, scene: RenderedScene, metrics: tuple[str, ...], scored: tuple[str, ...]
-    ) -> None:
-        self.scene, self._metrics, self._scored = scene, metrics, scored
-        self._doubts = doubts(scene)
-        self._scores: dict[tuple[str, int, bytes], float | Unscorable] = {}
+    def truth(self, rows: Indices) -> Truth:
+        """A copy, for the microphones of (row, microphone), with one row or one for each bin."""
+        position, arrivals = self.scene.settings.talker.position, self.scene.responses.arrivals
+        delays = arrivals[rows[0] if len(rows) == 1 else rows] - arrivals[rows[0, 0]]
+        place = None if position is None else np.array(position)
+        return Truth(place, delays, self.scene.clean(rows[0, 0]))
 
-    def scored(self, finished: Finished) -> Finished:
-        """The trial with the keys that the fusion center cannot know."""
-        scene, row = self.scene, finished.measured
-        if finished.audio is not None:
-            warnings = list(row["warnings"])
-            for metric in self._metrics:
-                row = row | self._columns(metric, self._reference(row), finished.audio, warnings)
-            row = row | {"warnings": list(dict.fromkeys([*warnings, *self._doubts]))}
-        return with_scene_keys(replace(finished, measured=row), scene.settings, scene.responses.t60)
-
-    def known(self, metric: str | None) -> str:
-        """The metric that an oracle asks for, which is by default the first that is installed."""
-        metric = metric or next((each for each in self._metrics if each in self._scored), None)
-        if metric is None:
-            raise ValueError("the scenario has no metric to score by; name one")
-        if metric not in METRICS:
-            raise ValueError(f"unknown metric '{metric}'; {suggest(metric, METRICS)}")
-        return metric
-
-    def merit(self, finished: Finished, metric: str) -> float:
-        """The output's score, such that more is better, or NaN."""
-        assert finished.audio is not None
-        value = self._score(metric, self._reference(finished.measured), finished.audio)
-        return math.nan if isinstance(value, Unscorable) else gain(metric, value, 0)
-
-    def _columns(self, metric: str, reference: int, output: Real, warnings: list[str]) -> Row:
-        if metric not in self._scored:
-            warnings.append(f"{metric} is null: it comes with the extra, asn-sim[{metric}]")
-            return {}
-        after, columns = self._score(metric, reference, output), {}
+    def scored(self, row: Row, output: Real, metric: Entry, expendable: bool) -> Row:
+        """The row with one metric's columns, weights and warnings."""
+        reference, (name, gain, unprocessed) = self._reference(row), metric.score.columns
+        after = self._score(metric, reference, output, expendable)
         before, first = (
-            self._score(metric, index, self.scene.recordings[index])
+            self._score(metric, index, self.scene.recordings[index], expendable)
             for index in (reference, self._first)
         )
-        if not isinstance(first, Unscorable):
-            columns[f"{metric}_unprocessed"] = first
-        elif reference != self._first:
-            warnings.append(f"{metric}_unprocessed is null: {first}")
-        if isinstance(after, Unscorable):
-            warnings.append(f"{metric} is null: {after}")
-        elif isinstance(before, Unscorable):
-            columns[metric] = after
-            warnings.append(f"{metric}_gain is null: before WPE, {before}")
-        else:
-            columns |= {metric: after, f"{metric}_gain": gain(metric, after, before)}
-        return columns
+        row = row | {"warnings": [*row["warnings"]], "weights": {**row.get("weights", {})}}
+        for column, found in (name, after), (unprocessed, first):
+            if isinstance(found, tuple):
+                row[column], weight, said = found
+                row["weights"] |= {column: weight} if weight else {}
+                row["warnings"] += said
+            elif column == name or (isinstance(after, tuple) and reference != self._first):
+                row["warnings"].append(why_null(column, found))
+        if isinstance(after, tuple) and isinstance(before, tuple):
+            row[gain] = metric.score.sign * (after[0] - before[0]) + 0.0
+        elif isinstance(after, tuple) and not isinstance(before, tuple):
+            row["warnings"].append(why_null(gain, type(before)(f"before enhancing, {before}")))
+        return row
+
+    def known(self, label: str | None) -> Entry:
+        """The metric that an oracle asks for, which is by default the first that is installed."""
+        labelled = {each.label: each for each in self.installed}
+        if label is None and not labelled:
+            raise ValueError("the scenario has no metric to score by; name one")
+        if label is not None and label not in labelled:
+            raise ValueError(f"the scenario has no metric '{label}'; {suggest(label, labelled)}")
+        return self.installed[0] if label is None else labelled[label]
+
+    def merit(self, finished: Finished, metric: Entry) -> float:
+        """The output's score, such that more is better, or NaN."""
+        assert finished.audio is not None
+        found = self._score(metric, self._reference(finished.measured), finished.audio, False)
+        if isinstance(found, TrialFailed):
+            raise RuntimeError(f"the metric {metric.label} failed: {found}")
+        return math.nan if isinstance(found, Unscorable) else metric.score.sign * found[0]
+
+    def digest_of(self, metric: Entry) -> str:
+        return digest(metric.digest, *self.scene.settings.told(metric.needs))
 
     @cached_property
     def _first(self) -> int:
@@ -82,14 +121,28 @@ class Scorer:
     def _reference(self, row: Row) -> int:
         return self.scene.settings.names.index(row["selected"][0])
 
-    def _score(self, metric: str, reference: int, signal: Real) -> float | Unscorable:
-        key, scene = (metric, reference, hashlib.sha256(signal.tobytes()).digest()), self.scene
-        if key not in self._scores:
-            try:
-                if scene.direct_share(reference) < NO_DIRECT_SOUND:
-                    raise Unscorable("a pattern's null leaves no direct sound at the reference")
-                rate = scene.settings.sample_rate
-                self._scores[key] = score(metric, scene.clean(reference), signal, rate)
-            except Unscorable as reason:
-                self._scores[key] = reason.with_traceback(None)
-        return self._scores[key]
+    def _score(
+        self, metric: Entry, reference: int, signal: Real, expendable: bool
+    ) -> Scored | Fault:
+        heard, settings = hashlib.sha256(signal.tobytes()).hexdigest(), self.scene.settings
+        key = digest(self.digest_of(metric), versions(metric.code.libraries), reference, heard)
+        if known := self.scores.get(key) or self._faults.get(key):
+            return known
+        if cause := self.given_up.get(metric.label):
+            return TrialFailed(cause)
+        if "clean" in metric.needs and self.scene.direct_share(reference) < NO_DIRECT_SOUND:
+            return Unscorable("a pattern's null leaves no direct sound at the reference")
+        offered = {
+            "output": signal.astype(float),
+            "clean": self.scene.clean(reference) if "clean" in metric.needs else None,
+            "sample_rate": settings.sample_rate,
+            "transcript": settings.talker.transcript,
+        }
+        found = call_metric(metric, offered, expendable)
+        if isinstance(found, TooSlow):  # or each of the scene's signals would wait as long
+            self.given_up[metric.label] = str(found)
+        elif isinstance(found, tuple):
+            self.scores[key] = found
+        else:
+            self._faults[key] = found
+        return found

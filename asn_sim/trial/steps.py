@@ -1,13 +1,14 @@
-"""One trial from top to bottom: choose the reference, align, share, select, stream and score.
+"""One trial from top to bottom: the reference, align, share, select, stream, enhance and score.
 
 `run_trial` runs where the scene and its truth are. `Leader` runs at the fusion center, which on
 the backend `actors` is another process, and learns only what crosses the links.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from itertools import islice
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
@@ -19,29 +20,78 @@ from asn_sim.network.fusion_center import FusionCenter
 from asn_sim.network.signals import Signal
 from asn_sim.plugins.entry import Entry
 from asn_sim.seeds import digest
+from asn_sim.trial.calls import TrialFailed
+from asn_sim.trial.enhancing import enhance
 from asn_sim.trial.measures import measured
-from asn_sim.trial.oracle import truth_for
+from asn_sim.trial.oracle import grounds_of, truth_for
 from asn_sim.trial.planned import PlannedTrial
 from asn_sim.trial.ranking import thinned, with_reference_first, with_silent_last
-from asn_sim.trial.rows import Finished, failed
-from asn_sim.trial.selection import TrialFailed, call_strategy
+from asn_sim.trial.rows import Choice, Finished, failed, with_scene_keys
+from asn_sim.trial.selection import call_strategy
 
 if TYPE_CHECKING:
     from asn_sim.trial.scoring import Scorer
 
 Result = TypeVar("Result")
 
-Lead = Callable[[PlannedTrial, "Scorer | None"], Finished]
-"""`Leader.lead`, wherever a backend keeps the fusion center. Only an oracle brings the scorer."""
+AFTER_CHOOSING = ("pesq", "pystoi", "ray")  # libraries that decide no choice
 
 
-def run_trial(trial: PlannedTrial, lead: Lead, scorer: "Scorer") -> Finished:
-    """Have the network make its output, and then do step 5: score that against the truth."""
-    finished = scorer.scored(lead(trial, scorer if trial.entry.oracle else None))
-    used = versions(trial.libraries)
-    return replace(
-        finished, measured=finished.measured | {"environment": digest(used), "versions": used}
+class Lead(Protocol):
+    """A `Leader`, wherever a backend keeps it. Only an oracle's trial brings it the scorer."""
+
+    expendable: bool  # the caller's own process may be ended
+
+    def choose(self, trial: PlannedTrial, scorer: "Scorer | None") -> Choice | Finished:
+        """Steps 0 to 4, or the failed trial."""
+
+    def enhance(self, trial: PlannedTrial, scorer: "Scorer | None", choice: Choice) -> Finished:
+        """Step 5."""
+
+
+def run_trial(
+    trial: PlannedTrial, lead: Lead, scorer: "Scorer", kept: list[Choice]
+) -> Iterator[Choice | Entry | Finished]:
+    """Yields a new choice, each of the user's enhancers and metrics before its call, and the end.
+
+    So after a crash it is known whose it was. A choice that is `kept` is not made again.
+    """
+    truth, known = scorer if trial.entry.oracle else None, len(scorer.scores)
+    libraries = {"libraries": _versions_to_choose(trial)}
+    grounds = libraries | (grounds_of(trial, scorer) if truth else {})
+    valid = (
+        e for e in kept if e.selection == trial.selection and e.grounds.items() <= grounds.items()
     )
+    choice = (old := next(valid, None)) or lead.choose(trial, truth)
+    if isinstance(choice, Finished):
+        finished = choice
+    else:
+        if old is None:
+            kept.append(choice := replace(choice, grounds=choice.grounds | libraries))
+            yield choice
+        if trial.enhancer.is_users:
+            yield trial.enhancer
+        finished = lead.enhance(trial, truth, choice)
+    row = finished.measured
+    if finished.audio is not None:  # step 6: score
+        for metric in sorted(scorer.metrics, key=lambda each: each.is_users):
+            if metric.is_users:
+                yield metric
+            row = scorer.scored(row, finished.audio, metric, lead.expendable)
+        said = dict.fromkeys([*row["warnings"], *scorer.doubts])
+        row = {"weights": {}} | row | {"warnings": list(said)}
+    used = versions([*trial.libraries, *(n for m in scorer.installed for n in m.code.libraries)])
+    row = row | {"environment": digest(used), "versions": used}
+    finished = replace(
+        finished, measured=row, scores=dict(islice(scorer.scores.items(), known, None))
+    )
+    yield with_scene_keys(finished, scorer.scene.settings, scorer.scene.responses.t60)
+
+
+def _versions_to_choose(trial: PlannedTrial) -> str:
+    """A hash of the versions that a choice rests on. Installing a metric's library keeps it."""
+    used = versions(name for each in trial.entry.strategies for name in each.code.libraries)
+    return digest({name: each for name, each in used.items() if name not in AFTER_CHOOSING})
 
 
 @dataclass
@@ -56,6 +106,7 @@ class Progress:
     thinned: bool = False  # the ranking has lost microphones since the strategy made it
     select_seconds: float = 0.0
     link_seconds_to_selection: float = 0.0
+    looked_at: set[str] = field(default_factory=set)  # by an oracle; copies share it
 
     def copy(self, trial: PlannedTrial) -> "Progress":
         return replace(self, trial=trial, exchange=self.exchange.copy())
@@ -65,10 +116,10 @@ class Leader:
     """Leads a fusion center through one trial after another."""
 
     def __init__(self, center: FusionCenter) -> None:
-        self._center = center
+        self._center, self.expendable = center, center.expendable
         self._last: tuple[Progress, str | None] | None = None  # up to its ranking, or its fault
 
-    def lead(self, trial: PlannedTrial, scorer: "Scorer | None") -> Finished:
+    def choose(self, trial: PlannedTrial, scorer: "Scorer | None") -> Choice | Finished:
         if self._last is None or not _serves(self._last[0].trial, trial):
             progress, fault = Progress(trial, Exchange(self._center), scorer), None
             try:
@@ -81,15 +132,25 @@ class Leader:
             _finish(progress) if fault is None else failed(trial, fault, progress.exchange.warnings)
         )
 
+    def carry_out(self, trial: PlannedTrial, ranking: Indices) -> Choice | Finished:
+        """As `choose`, with a ranking that was made on another part of a long recording."""
+        return _finish(Progress(trial, Exchange(self._center), None, ranking=ranking))
+
+    def enhance(self, trial: PlannedTrial, scorer: "Scorer | None", choice: Choice) -> Finished:
+        try:
+            return enhance(self._center, trial, choice, scorer)
+        except TrialFailed as error:
+            return failed(trial, str(error), choice.measured["warnings"])
+
 
 def _serves(earlier: PlannedTrial, trial: PlannedTrial) -> bool:
     """One ranking serves every k, unless the strategy takes k, or could foresee its effect."""
     return earlier.entry == trial.entry and not (trial.entry.takes_k or trial.entry.oracle)
 
 
-def _finish(progress: Progress) -> Finished:
+def _finish(progress: Progress) -> Choice | Finished:
     try:
-        return _despite_losses(progress, lambda each: _output(_rank(each)))
+        return _despite_losses(progress, lambda each: _choice(_rank(each)))
     except TrialFailed as error:
         return failed(progress.trial, str(error), progress.exchange.warnings)
 
@@ -118,10 +179,20 @@ def _rank(progress: Progress) -> Progress:
     return progress
 
 
-def _output(progress: Progress) -> Finished:
+def _choice(progress: Progress) -> Choice:
     """Steps 3 and 4."""
-    subset = _select(progress)
-    return _dereverberate(progress, subset, _stream(progress.exchange, subset))
+    trial, exchange, subset = progress.trial, progress.exchange, _select(progress)
+    signals = _stream(exchange, subset)
+    row, traffic = measured(exchange, subset, signals)
+    row["link_seconds_to_selection"] = progress.link_seconds_to_selection
+    row["select_seconds"] = progress.select_seconds
+    delays = [(index, exchange.aligned.delays[index]) for index in signals]
+    spare = sum(size for index, size in exchange.audio_bytes.items() if index not in signals)
+    grounds = grounds_of(trial, progress.scorer) if progress.scorer else {}
+    used = {role: each for role, each in grounds.items() if role in progress.looked_at}
+    return Choice(
+        trial.selection, subset.tolist(), exchange.aligned.start, delays, row, traffic, spare, used
+    )
 
 
 def check_enough(exchange: Exchange, k: int | None) -> None:
@@ -165,7 +236,7 @@ def _call(progress: Progress, entry: Entry, as_rule: bool = False) -> Indices:
     exchange, truth = progress.exchange, None
     if progress.scorer is not None and "truth" in entry.needs:
         foresee = partial(_if_reference if as_rule else _if_chosen, progress)
-        truth = truth_for(entry, exchange, progress.scorer, foresee)
+        truth = truth_for(entry, exchange, progress.scorer, foresee, progress.looked_at)
     ranking, seconds = call_strategy(
         entry, 1 if as_rule else progress.trial.k, exchange, truth, as_rule
     )
@@ -204,32 +275,14 @@ def _stream(exchange: Exchange, subset: Indices) -> dict[int, Signal]:
     return signals
 
 
-def _dereverberate(progress: Progress, subset: Indices, signals: dict[int, Signal]) -> Finished:
-    """Step 4 ends with WPE. Sorted, a subset gives the same bits whichever strategy chose it."""
-    trial, exchange = progress.trial, progress.exchange
-    rows = np.column_stack([subset[:, 0], np.sort(subset[:, 1:], axis=1)])
-    rows = np.broadcast_to(rows, (exchange.deployment.stft.bins, rows.shape[1]))
-    started = exchange.center.watch.read()
-    try:
-        output = subsets.dereverberate(exchange, rows, signals)
-    except (FloatingPointError, MemoryError) as error:
-        raise TrialFailed(f"WPE failed: {error}") from None
-    timings = {
-        "link_seconds_to_selection": progress.link_seconds_to_selection,
-        "link_seconds_to_output": exchange.bill.link_seconds,
-        "select_seconds": progress.select_seconds,
-        "wpe_seconds": exchange.center.watch.read() - started,
-    }
-    row, details = measured(exchange, subset, signals, output, trial.entry.per_frequency)
-    return Finished(trial.digest, row | timings, details, output.audio)
-
-
 def _if_reference(progress: Progress, ranking: Indices) -> Finished | None:
     """For an oracle: how the trial would end with the best of these as its reference."""
     name = progress.exchange.deployment.microphones[ranking[0, 0]]
     entry = replace(progress.trial.entry, reference=name)
-    finished = _finish(progress.copy(replace(progress.trial, entry=entry)))
-    return finished if finished.measured.get("selected", [None])[0] == name else None
+    choice = _finish(progress.copy(replace(progress.trial, entry=entry)))
+    if isinstance(choice, Choice) and choice.measured["selected"][0] == name:
+        return _if_enhanced(progress, choice)
+    return None
 
 
 def _if_chosen(progress: Progress, ranking: Indices) -> Finished | None:
@@ -237,6 +290,15 @@ def _if_chosen(progress: Progress, ranking: Indices) -> Finished | None:
     twin = progress.copy(progress.trial)
     twin.ranking = with_reference_first(ranking, twin.exchange.reference)
     try:
-        return _output(twin)
+        choice = _choice(twin)
     except (NodesLost, TrialFailed):
         return None
+    return _if_enhanced(progress, choice)
+
+
+def _if_enhanced(progress: Progress, choice: Choice) -> Finished:
+    """A failure fails the oracle, since the choice that it hides might be the best."""
+    try:
+        return enhance(progress.exchange.center, progress.trial, choice, progress.scorer)
+    except TrialFailed as error:
+        raise RuntimeError(f"the enhancer failed: {error}") from None

@@ -88,19 +88,32 @@ def test_a_plugin_that_kills_or_blocks_its_process_fails_only_its_own_trials(tmp
         def deaf():
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM])
             time.sleep(1000)
+
+        from asn_sim import enhancer, metric
+
+        @metric
+        def stuck():
+            deaf()
+
+        @enhancer
+        def deadly():
+            fatal()
     """,
     )
     changes = {
-        "strategies": ["fatal", "deaf", "loudest"],
+        "strategies": ["fatal", "deaf", "loudest", {"use": "all", "enhancer": "deadly"}],
+        "metrics": ["stuck", "fwsegsnr"],
         "k": [2, 3],
         "limits": {"strategy_seconds": 3},
     }
-    errors = [
-        row["error"] for row in tiny.run(tmp_path, backend="tasks", plugins=[file], **changes)
-    ]
+    rows = tiny.run(tmp_path, backend="tasks", plugins=[file], **changes)
+    errors = [row["error"] for row in rows]
     assert all("mine.py:6: its worker died" in error for error in errors[:2])
     assert all("mine.py:10: the strategy ran past its time limit" in error for error in errors[2:4])
-    assert errors[4:] == [None, None]
+    assert errors[4:6] == [None, None] and "mine.py:21: its worker" in errors[6]
+    for row in rows[4:6]:
+        assert row["stuck"] is None and row["fwsegsnr"] is not None
+        assert "mine.py:17: the metric ran past its time limit" in row["warnings"][0]
 
 
 def test_the_private_names_that_keep_ray_on_loopback_still_exist():

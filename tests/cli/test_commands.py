@@ -1,9 +1,11 @@
 import csv
+import re
 
 import numpy as np
 import pytest
 import soundfile
 
+import asn_sim
 from asn_sim.acoustics.speech import bundled_speech
 from tests import tiny
 
@@ -93,7 +95,9 @@ def test_compare_runs_every_strategy_that_is_listed(command):
     code, printed = command("strategies")
     listed = {line.split()[0].rstrip(":") for line in printed.splitlines() if line[0] != " "}
     assert code == 0 and "share: signals or statistics, default signals" in printed
-    examples = {file.stem for file in (tiny.ROOT / "plugins").glob("*.py")}
+    examples = {
+        f.stem for f in (tiny.ROOT / "plugins").glob("*.py") if "@strategy" in f.read_text()
+    }
     assert {
         heading.strategy["use"] for heading in tiny.plan("compare").headings
     } == listed | examples
@@ -136,3 +140,37 @@ def test_plugins_on_the_command_line_join_the_scenarios_strategies(command, tmp_
     assert "4 trials" in command("check", "results/tiny/scenario.yaml")[1]
     assert command("check", file, "--plugin", "no.py") == (2, "no.py: there is no such plugin\n")
     assert command("check", file, "mine.py")[0] == 2
+
+
+def test_plugins_lists_all_kinds_and_tests_the_examples(command, tmp_path):
+    code, printed = command("plugins")
+    assert code == 0 and "wer (lower is better, needs asn-sim[asr]): Word" in printed
+    assert printed.index("auction:") < printed.index("wpd:") < printed.index("srmr:")
+    assert "wpd" not in command("strategies")[1]
+    examples = [tiny.ROOT / "plugins" / name for name in ("median.py", "spectral_distance.py")]
+    code, printed = command("plugins", *examples)
+    assert code == 0 and printed.count("    ok  ") == 6
+    bad = tiny.plugin(tmp_path, "from asn_sim import metric\n@metric\ndef bad():\n    return 'x'\n")
+    code, printed = command("plugins", bad)
+    assert code == 1 and "mine.py:5: the metric returned str" in printed
+
+
+def test_dereverb_says_what_was_chosen_and_sent_and_how_srmr_changed(command, tmp_path):
+    scene = asn_sim.scenes(tiny.keys(speech={"seconds": 4}))[0]
+    soundfile.write(tmp_path / "in.wav", scene.audio.T, scene.sample_rate)
+    options = [
+        "--reference",
+        "in.wav:4",
+        "--strategy",
+        "{use: auction, bins: 8}",
+        "--enhancer",
+        "wpd",
+    ]
+    code, printed = command(
+        "dereverb", "in.wav", "-k", 2, "--out", "o.wav", *options, "--set", "wpe.taps=3"
+    )
+    assert code == 0 and "Selected 2 of 4 microphones: in.wav:4, " in printed
+    assert re.search(
+        r"Traffic: [\d,]+ bytes, \d+% of .*\nSRMR: [\d.]+ before, [\d.]+ after\n", printed
+    )
+    assert command("dereverb", "in.wav", "--out", "o.wav", "--strategy", "nearest")[0] == 2

@@ -11,16 +11,28 @@ from scipy.linalg import solve_toeplitz
 from scipy.signal import fftconvolve, lfilter, resample_poly
 from threadpoolctl import threadpool_limits
 
+from asn_sim.acoustics.speech import bundled_speech
 from asn_sim.errors import Unscorable
-from asn_sim.methods.metrics import cepstral_distance, pieces
-from asn_sim.methods.metrics.pesq import pesq_installed
-from asn_sim.methods.metrics.scores import METRICS, gain, score
+from asn_sim.methods.metrics import _pieces as pieces
+from asn_sim.methods.metrics import cepstral_distance
+from asn_sim.planning.entries import is_importable
+from asn_sim.plugins.catalogue import find_plugins
 
 RATE = 16000
-needs_pesq = pytest.mark.skipif(not pesq_installed(), reason="needs the extra [pesq]")
+METRICS = {name: metric for name, (metric, _) in find_plugins().found["metric"].items()}
+needs_pesq = pytest.mark.skipif(not is_importable("pesq"), reason="needs the extra [pesq]")
 every_metric = pytest.mark.parametrize(
-    "metric", [pytest.param(name, marks=needs_pesq if name == "pesq" else ()) for name in METRICS]
+    "metric", [pytest.param("pesq", marks=needs_pesq), "estoi", "fwsegsnr", "cepstral_distance"]
 )
+
+
+def score(metric, clean, output, sample_rate):
+    offered = {"output": output, "clean": clean, "sample_rate": sample_rate}
+    return METRICS[metric](**{name: offered[name] for name in METRICS[metric].needs})
+
+
+def gain(metric, after, before):
+    return (before - after) if METRICS[metric].lower_is_better else after - before
 
 
 def syllables(seconds, period=0.5, voiced=0.6, seed=0):
@@ -100,13 +112,6 @@ def test_too_little_speech_does_not_get_pystois_placeholder():
     clean = np.pad(CLEAN[:3000], (0, RATE))
     with pytest.raises(Unscorable, match="of speech"):
         score("estoi", clean, reverberant(clean), RATE)
-
-
-def test_pesq_is_unscorable_without_its_extra(monkeypatch):
-    monkeypatch.setattr("asn_sim.methods.metrics.pesq.find_spec", lambda name: None)
-    assert not pesq_installed()
-    with pytest.raises(Unscorable, match="not installed"):
-        score("pesq", CLEAN, ECHOING, RATE)
 
 
 @every_metric
@@ -190,8 +195,38 @@ def test_the_segmental_measures_agree_with_pysepm_on_real_speech(shared):
 
 def test_importing_metrics_and_tables_loads_no_heavy_library():
     code = (
-        "import sys, asn_sim.methods.metrics.scores, asn_sim.report.tables;"
-        "import asn_sim.report.terminal;"
-        "print(*sorted({'scipy', 'pesq', 'pystoi', 'matplotlib'} & set(sys.modules)))"
+        "import sys, asn_sim.report.tables, asn_sim.report.terminal, asn_sim.plugins.catalogue;"
+        "asn_sim.plugins.catalogue.find_plugins();"
+        "print(*{'scipy', 'pesq', 'pystoi', 'torch', 'numba', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+@given(st.floats(-40, 40), st.floats(0.01, 100))
+def test_si_sdr_is_the_snr_of_an_orthogonal_noise_at_any_scale(snr_db, scale):
+    clean, noise = (
+        each - each.mean() for each in (CLEAN, np.random.default_rng(0).normal(size=len(CLEAN)))
+    )
+    noise -= clean * (noise @ clean) / (clean @ clean)
+    noise *= np.linalg.norm(clean) / np.linalg.norm(noise) / 10 ** (snr_db / 20)
+    assert score("si_sdr", clean, scale * (clean + noise) + 1, RATE) == pytest.approx(
+        snr_db, abs=1e-6
+    )
+
+
+def test_srmr_agrees_with_srmrpy_on_real_speech(shared):
+    lines = (shared / "golden/srmr.csv").read_text().split()[1:]
+    for name, expected in (line.split(",") for line in lines):
+        speech, rate = soundfile.read(shared / "data/vctk" / name)
+        assert score("srmr", None, speech, rate) == pytest.approx(float(expected), rel=0.02)
+
+
+def test_srmr_falls_with_reverberation_whatever_the_rate_level_and_length(monkeypatch):
+    speech = soundfile.read(bundled_speech()[0])[0][: 6 * RATE]
+    dry = score("srmr", None, speech, RATE)
+    assert score("srmr", None, reverberant(speech, 0.1), RATE) < 0.6 * dry
+    assert score("srmr", None, 1e-9 * resample_poly(speech, 3, 1), 48000) == pytest.approx(
+        dry, rel=0.01
+    )
+    monkeypatch.setattr("asn_sim.methods.metrics.srmr.PIECE_SECONDS", 3)
+    assert score("srmr", None, speech, RATE) == pytest.approx(dry, rel=0.1)

@@ -164,7 +164,7 @@ def test_a_function_may_not_use_a_scene_nor_stand_for_an_option():
     (scene,) = asn_sim.scenes(tiny.keys())
     with pytest.raises(asn_sim.InputError, match="uses a scene"):
         scene.trial(asn_sim.strategy(lambda: scene.clean.std(axis=1).argsort()))
-    with pytest.raises(asn_sim.InputError, match="bins: a function can stand only for a strategy"):
+    with pytest.raises(asn_sim.InputError, match="bins: a function can stand only for a plugin"):
         scene.trial({"use": "greedy", "bins": len})
 
 

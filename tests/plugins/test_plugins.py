@@ -5,7 +5,7 @@ import pytest
 import soundfile
 
 import asn_sim
-from asn_sim.plugins.catalogue import read_plugin
+from asn_sim.plugins.catalogue import find_plugins
 from asn_sim.trial.probing import probe
 from tests import tiny
 
@@ -195,7 +195,8 @@ def test_a_silent_microphone_is_never_selected(tmp_path, selection):
 )
 def test_probing_finds_a_plugins_weak_spot(tmp_path, body, failing):
     tiny.plugin(tmp_path, f"@strategy\ndef mine(network):\n    {body}\n")
-    (found,) = read_plugin(tmp_path / "mine.py")
+    catalogue = find_plugins([tmp_path / "mine.py"])
+    found = catalogue.found["strategy"]["mine"][0], catalogue
     assert [test for test, fault in probe(*found) if fault] == [failing]
 
 

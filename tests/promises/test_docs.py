@@ -24,7 +24,7 @@ from tests import tiny
 PAGES = [tiny.ROOT / "README.md", *sorted((tiny.ROOT / "docs").glob("*.md"))]
 SHRUNK = {"speech.seconds": 3, "sample_rate": 8000, "stft": {"frame": 64, "hop": 32}}
 SHRUNK |= {"wpe.taps": 2, "wpe.iterations": 1, "metrics": ["fwsegsnr"], "room.t60": 0.3}
-FORMS = (schema.Layout, schema.Within, schema.Between, schema.RuleEntry)  # of one key's value
+FORMS = (schema.Layout, schema.Within, schema.Between, schema.PluginEntry)  # of one key's value
 
 
 def blocks(page, language):

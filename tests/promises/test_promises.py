@@ -65,9 +65,17 @@ def public_surface():
         yield from (f"asn-sim {name} {each.opts[0]}" for each in command.params)
     yield from (f"scenario {key}" for key, _ in keys(schema.Scenario))
     forms = {"nodes": schema.NodeLayout, "sources": schema.Layout}
-    for name, form in (forms | {"reference": schema.RuleEntry, "room.t60": schema.Between}).items():
+    for name, form in (
+        forms
+        | {
+            "reference": schema.PluginEntry,
+            "enhancer": schema.PluginEntry,
+            "metrics[]": schema.MetricEntry,
+            "room.t60": schema.Between,
+        }
+    ).items():
         yield from (f"scenario {key}" for key, _ in keys(form, f"{name}."))
-    yield "scenario strategies[].reference"
+    yield from ("scenario strategies[].reference", "scenario strategies[].enhancer")
     links = [
         key for key in schema.NodeEntry.model_fields if key in schema.NetworkSection.model_fields
     ]

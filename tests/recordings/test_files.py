@@ -9,8 +9,18 @@ from asn_sim.acoustics.audio.files import resample
 from asn_sim.acoustics.speech import bundled_speech
 from asn_sim.errors import InputError, RunError
 from asn_sim.recordings import files
-from asn_sim.recordings.arrays import dereverberate
-from asn_sim.recordings.files import dereverberate_files
+from asn_sim.recordings.request import Wishes
+from asn_sim.scenario.loading import python_overrides
+from tests.recordings.test_arrays import dereverberate
+
+
+def dereverberate_files(paths, k, out, progress=None, **wishes):
+    unscored = python_overrides({"metrics": []})
+    return files.dereverberate_files(paths, Wishes(k, overrides=unscored, **wishes), out, progress)
+
+
+def names(written):
+    return [each.name for each in written.processed.selected]
 
 
 @pytest.fixture
@@ -24,7 +34,7 @@ def test_a_multichannel_file_gives_the_same_as_its_array(tmp_path, talk):
     soundfile.write(tmp_path / "in.wav", audio.T, talk.rate, "DOUBLE")
     written = dereverberate_files([tmp_path / "in.wav"], 2, tmp_path / "new/out.wav", shares.append)
     expected = dereverberate(audio, talk.rate, 2)
-    assert written.selected == [f"in.wav:{index + 1}" for index in expected.selected]
+    assert names(written) == [f"in.wav:{index + 1}" for index in expected.selected]
     np.testing.assert_allclose(soundfile.read(written.out)[0], expected.audio, atol=1e-7)
     assert (shares[0], shares[-1], sorted(shares)) == (0, 1, shares)
     assert list(written.out.parent.iterdir()) == [written.out]
@@ -40,10 +50,14 @@ def test_devices_with_other_rates_starts_lengths_and_drifts_are_synchronised(tmp
     written = dereverberate_files([*paths, bundled_speech()[5]], None, tmp_path / "out.flac")
     output, rate = soundfile.read(written.out)
     assert (rate, len(output)) == (talk.rate, talk.audio.shape[1])
-    assert written.selected == [path.name for path in paths]
+    assert names(written) == [path.name for path in paths]
     assert "no stretch of it matches 8000.flac" in written.warnings[0]
-    np.testing.assert_allclose(written.offsets, [0, -1.3, 2.1], atol=0.01)
-    np.testing.assert_allclose(written.drifts_ppm, [0, 80, -150], atol=2)
+    np.testing.assert_allclose(
+        [each.lead for each in written.processed.selected], [0, -1.3, 2.1], atol=0.01
+    )
+    np.testing.assert_allclose(
+        [each.clock.drift_ppm for each in written.processed.selected], [0, 80, -150], atol=2
+    )
     synchronous = dereverberate(talk.audio[:3], talk.rate).audio
     assert talk.gain_db(output, 2, 12) > talk.gain_db(synchronous, 2, 12) - 0.3 > 3
     assert talk.gain_db(output, 0, 1.3) > 2  # before the second device starts
@@ -106,7 +120,7 @@ def test_single_channels_of_a_file_are_inputs_in_the_order_given(tmp_path, talk)
     (tmp_path / ".out.wav.0123abcd.part").write_text("left by a killed run")
     os.utime(tmp_path / ".out.wav.0123abcd.part", (0, 0))
     written = dereverberate_files([f"{file}:3", f"{file}:1"], None, tmp_path / "out.wav")
-    assert written.selected == ["in.wav:3", "in.wav:1"] and not list(tmp_path.glob(".*"))
+    assert names(written) == ["in.wav:3", "in.wav:1"] and not list(tmp_path.glob(".*"))
     expected = dereverberate(audio[[2, 0]], talk.rate).audio
     np.testing.assert_allclose(soundfile.read(written.out)[0], expected, atol=1e-7)
     for number in (0, 5):
@@ -129,4 +143,24 @@ def test_a_device_that_drops_or_adds_samples_is_named(tmp_path, talk, change):
     jumps = [each.partition(" against")[0] for each in written.warnings if "jumps" in each]
     assert jumps == (
         [f"phone.wav jumps by {abs(change) / 8:g} ms"] if change in (-8, -80, 400) else []
+    )
+
+
+@pytest.mark.parametrize("reference", ["near.wav", "envelope_variance"])
+def test_the_output_has_the_rate_and_timing_of_a_reference_on_another_device(
+    tmp_path, talk, reference
+):
+    near = talk.early + 0.3 * (talk.audio[0] - talk.early)
+    paths = [tmp_path / "far.wav", tmp_path / "near.wav"]
+    soundfile.write(paths[0], np.pad(talk.audio[1], (9000, 0)), talk.rate, "FLOAT")
+    soundfile.write(paths[1], resample(near, talk.rate, 11025 * (1 + 60e-6)), 11025, "FLOAT")
+    written = dereverberate_files(paths, 2, tmp_path / "out.wav", reference=reference)
+    output, rate = soundfile.read(written.out)
+    assert names(written) == ["near.wav", "far.wav"]
+    assert (rate, len(output)) == (11025, soundfile.info(paths[1]).frames)
+    back = resample(output, 11025 * (1 + 60e-6), talk.rate)[: len(near)]
+    assert (
+        talk.gain_db(back)
+        > talk.gain_db(dereverberate([near, talk.audio[1]], talk.rate).audio) - 0.3
+        > 3
     )

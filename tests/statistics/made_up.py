@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from asn_sim.plugins.score import Score
 from asn_sim.statistics.record import Record
+from asn_sim.store.migrations import SCORES_0_1
 from asn_sim.trial.rows import SceneDetails, Traffic, TrialDetails
 
 METRICS = ["pesq", "estoi", "fwsegsnr", "cepstral_distance"]
@@ -39,7 +41,10 @@ def record(trials, folder=Path("unused"), **fields):
         "scene_details": lambda row: None,
         "trial_details": lambda row: None,
     }
-    return Record(folder=folder, trials=trials, **defaults | fields)
+    fields = defaults | fields
+    described = {name: SCORES_0_1.get(name, {"title": name}) for name in fields["metrics"]}
+    fields["metrics"] = [Score.of(name, **each) for name, each in described.items()]
+    return Record(folder=folder, trials=trials, **fields)
 
 
 @dataclass

@@ -171,7 +171,7 @@ def test_audio_is_kept_for_a_few_scenes_under_safe_names(tmp_path):
 
 
 def test_without_pesq_the_other_metrics_are_computed(tmp_path, monkeypatch):
-    monkeypatch.setattr("asn_sim.planning.planner.pesq_installed", lambda: False)
+    monkeypatch.setattr("asn_sim.planning.entries.is_importable", lambda module: False)
     (row,) = tiny.run(tmp_path, metrics=["pesq", "estoi"])
     assert (
         row["pesq"] is row["pesq_gain"] is None

@@ -183,13 +183,12 @@ def test_best_score_is_the_best_of_all_subsets():
     assert both["fwsegsnr"] == max(trial(name, "best_score")["fwsegsnr"] for name in "abcd")
 
 
-def test_an_oracles_trial_depends_on_which_metric_is_first_and_needs_one():
+def test_an_oracles_trial_depends_on_which_metric_is_first():
     def hashes(*metrics):
         keys = tiny.keys(metrics=list(metrics), strategies=["best_score", "loudest"])
         return np.array([each.trial for each in tiny.plan(keys).headings])
 
     assert list(hashes("estoi", "fwsegsnr") == hashes("fwsegsnr", "estoi")) == [False, True]
-    assert "no metric to score by" in trial(None, "best_score", metrics=[])["error"]
 
 
 def test_an_oracle_may_still_take_its_truth_to_the_nodes():

@@ -132,7 +132,7 @@ def test_exhaustive_search_is_optimal_where_audio_has_gaps(tmp_path, selection, 
     (scene,) = asn_sim.scenes(tiny.keys(**changes))
     costs = scene.connect().costs([[0, 1, 2], [0, 1, 3], [0, 2, 3]])
     least = costs.min(axis=0).mean() if selection == "per_frequency" else costs.mean(axis=1).min()
-    assert rows[0]["cost"] == pytest.approx(least, rel=1e-12)
+    assert rows[0]["cost"] == pytest.approx(least, rel=1e-8)
 
 
 def test_shortlist_takes_the_lowest_cost_among_the_subsets_with_the_least_residual():

@@ -16,7 +16,7 @@ from asn_sim.dsp.arrays import Complex, Indices, Mask, Real
 from asn_sim.dsp.fast import lanes
 from asn_sim.dsp.fast.prediction import Prediction, bin_groups, checked_spectra
 from asn_sim.dsp.fast.threads import for_each
-from asn_sim.dsp.settings import WpeSettings, loading_of, precision_of
+from asn_sim.dsp.settings import WpeSettings, loading_of, overfitting, precision_of
 
 DEFAULTS = WpeSettings()
 BATCH_BYTES = 32 << 20  # on each thread, for subsets that share their products of samples
@@ -38,15 +38,21 @@ class Fit:
         return cls(np.empty(bins), np.empty(bins, bool), filters, output)
 
 
-def wpe(spectra: ArrayLike, settings: WpeSettings = DEFAULTS) -> Complex:
+def wpe(
+    spectra: ArrayLike, settings: WpeSettings = DEFAULTS, usable: Mask | None = None
+) -> Complex:
     """Remove the late reverberation from the reference microphone.
 
     `spectra` is (frequency, microphone, frame), aligned, with the reference first.
-    Returns (frequency, frame), at the input's level.
+    Returns (frequency, frame), at the input's level. The filter learns from the `usable` frames,
+    which by default are all.
     """
     spectra = checked_spectra(spectra)
-    result = run_wpe(spectra, settings)
-    _warn(cautions(spectra.shape[1], spectra.shape[2], settings, result.raised))
+    usable = np.ones(spectra.shape[2], bool) if usable is None else np.asarray(usable, bool)
+    if usable.shape != spectra.shape[2:]:
+        raise ValueError(f"usable must be {spectra.shape[2:]}, for each frame, not {usable.shape}")
+    result = run_wpe(spectra, settings, None if usable.all() else usable)
+    _warn(cautions(spectra.shape[1], int(usable.sum()), settings, result.raised))
     return result.output
 
 
@@ -143,12 +149,7 @@ def take_subset(spectra: Complex, subset: Indices) -> Complex:
 
 def cautions(microphones: int, frames: int, settings: WpeSettings, raised: Mask) -> list[str]:
     """What a user must know before trusting a WPE run."""
-    found = []
-    if frames < 2 * microphones * settings.taps:
-        found.append(
-            f"{frames} frames are under twice the filter's {microphones * settings.taps} "
-            "coefficients, so WPE starts to erase the speech; use more audio or fewer taps"
-        )
+    found = overfitting(microphones, frames, settings)
     if raised.any():
         found.append(f"WPE had to raise its loading in {raised.sum()} of {len(raised)} bins")
     return found

@@ -1,1 +1,1 @@
-"""The metrics, one in each file, and what they share."""
+"""The built-in metrics, one in each file. Those that start with _ are their helpers."""

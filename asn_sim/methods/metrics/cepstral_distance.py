@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Real
-from asn_sim.methods.metrics.segmental import TINY, sounding_frames
+from asn_sim import metric
+from asn_sim.methods.metrics._segmental import TINY, sounding_frames
+from asn_sim.methods.metrics._signals import prepared
 
 LARGEST_DISTANCE_DB = 10.0
 
 
-def cepstral_distance(clean: Real, signal: Real, sample_rate: int) -> float:
-    """The mean of `10 / ln(10) sqrt(2 sum((c - c')^2))` over the best 95% of frames, in dB.
+@metric(title="CD", unit="dB", lower_is_better=True)
+def cepstral_distance(output: np.ndarray, clean: np.ndarray, sample_rate: int) -> float:
+    """The distance between linear prediction cepstra.
+
+    The mean of `10 / ln(10) sqrt(2 sum((c - c')^2))` over the best 95% of frames, in dB.
 
     `c` and `c'` are the cepstra of the two frames' linear prediction models.
     """
+    clean, signal, sample_rate = prepared(clean, output, sample_rate)
     order = 10 if sample_rate < 10_000 else 16
     distances = []
     for clean_frames, frames in sounding_frames(clean, signal, sample_rate):
@@ -23,7 +28,7 @@ def cepstral_distance(clean: Real, signal: Real, sample_rate: int) -> float:
     return float(ranked[: round(0.95 * len(ranked))].mean())
 
 
-def predictors(frames: Real, order: int) -> Real:
+def predictors(frames: np.ndarray, order: int) -> np.ndarray:
     """(frame, lag) weights that predict a sample from those before it, by Levinson's recursion."""
     length = frames.shape[1]
     correlation = np.stack(
@@ -43,7 +48,7 @@ def predictors(frames: Real, order: int) -> Real:
     return weights.T
 
 
-def cepstra(weights: Real) -> Real:
+def cepstra(weights: np.ndarray) -> np.ndarray:
     """`c[m] = a[m] + sum(j / m c[j] a[m - j])` over `0 < j < m`, for (frame, lag) predictors."""
     cepstrum = weights.copy()
     for m in range(2, weights.shape[1] + 1):

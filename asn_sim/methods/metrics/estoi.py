@@ -7,16 +7,22 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Real
-from asn_sim.errors import TooLittleSpeech
-from asn_sim.methods.metrics.pieces import in_pieces
+from asn_sim import metric
+from asn_sim.methods.metrics._pieces import in_pieces
+from asn_sim.methods.metrics._signals import TooLittleSpeech, prepared
 
 PIECE_SECONDS = 120.0  # pystoi holds all of its overlapping segments in memory at once
 
 _GLOBAL_GENERATOR = threading.Lock()
 
 
-def _estoi(clean: Real, signal: Real, sample_rate: int) -> float:
+@metric(title="ESTOI")
+def estoi(output: np.ndarray, clean: np.ndarray, sample_rate: int) -> float:
+    """Extended short-time objective intelligibility."""
+    return in_pieces(_estoi, PIECE_SECONDS)(*prepared(clean, output, sample_rate))
+
+
+def _estoi(clean: np.ndarray, signal: np.ndarray, sample_rate: int) -> float:
     from pystoi import stoi
 
     with _repeatable(), warnings.catch_warnings():
@@ -40,6 +46,3 @@ def _repeatable() -> Iterator[None]:
             yield
         finally:
             np.random.set_state(state)  # noqa: NPY002
-
-
-estoi = in_pieces(_estoi, PIECE_SECONDS)

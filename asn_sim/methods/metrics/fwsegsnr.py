@@ -2,17 +2,22 @@
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Real
-from asn_sim.methods.metrics.segmental import FRAME_SECONDS, TINY, sounding_frames
+from asn_sim import metric
+from asn_sim.methods.metrics._segmental import FRAME_SECONDS, TINY, sounding_frames
+from asn_sim.methods.metrics._signals import prepared
 
 SNR_RANGE_DB = (-10.0, 35.0)
 
 
-def fwsegsnr(clean: Real, signal: Real, sample_rate: int) -> float:
-    """The mean over frames of `sum(W 10 log10(X^2 / (X - Y)^2)) / sum(W)`, in dB.
+@metric(title="fwSegSNR", unit="dB")
+def fwsegsnr(output: np.ndarray, clean: np.ndarray, sample_rate: int) -> float:
+    """Frequency-weighted segmental SNR.
+
+    The mean over frames of `sum(W 10 log10(X^2 / (X - Y)^2)) / sum(W)`, in dB.
 
     `X` and `Y` are the clean and the other frame's critical bands, and `W = X^0.2`.
     """
+    clean, signal, sample_rate = prepared(clean, output, sample_rate)
     size = 1 << (2 * round(FRAME_SECONDS * sample_rate) - 1).bit_length()
     filters = critical_bands(size, sample_rate)
     ratios = []
@@ -25,7 +30,7 @@ def fwsegsnr(clean: Real, signal: Real, sample_rate: int) -> float:
     return float(np.clip(np.concatenate(ratios), *SNR_RANGE_DB).mean())
 
 
-def critical_bands(size: int, sample_rate: int) -> Real:
+def critical_bands(size: int, sample_rate: int) -> np.ndarray:
     """The measure's 25 Gaussian filters from 50 Hz to 3.6 kHz, as (band, bin) for an FFT size."""
     centers, widths = [50.0], [70.0]
     while len(centers) < 25:
@@ -38,7 +43,7 @@ def critical_bands(size: int, sample_rate: int) -> Real:
     return filters[:, : np.flatnonzero(filters.any(axis=0))[-1] + 1]
 
 
-def band_magnitudes(frames: Real, filters: Real, size: int) -> Real:
+def band_magnitudes(frames: np.ndarray, filters: np.ndarray, size: int) -> np.ndarray:
     """(frame, band) magnitudes, from spectra that are each scaled to sum to one."""
     spectra = np.abs(np.fft.rfft(frames, size)[:, :-1])
     # Unlike a BLAS product, einsum gives the same bits with any number of threads.

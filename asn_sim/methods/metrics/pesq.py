@@ -1,23 +1,22 @@
 """Perceived quality (ITU-T P.862), from the extra `[pesq]`."""
 
-from importlib.util import find_spec
+import numpy as np
 
-from asn_sim.dsp.arrays import Real
-from asn_sim.errors import TooLittleSpeech, Unscorable
-from asn_sim.methods.metrics.pieces import in_pieces
+from asn_sim import Unscorable, metric
+from asn_sim.methods.metrics._pieces import in_pieces
+from asn_sim.methods.metrics._signals import TooLittleSpeech, prepared
 
 # PESQ overruns its arrays past 50 utterances. Each takes at least 0.388 s with its pause.
 PIECE_SECONDS = 18.0
 
 
-def pesq_installed() -> bool:
-    """Whether the extra `[pesq]` is there."""
-    return find_spec("pesq") is not None
+@metric(title="PESQ", requires={"pesq": "asn-sim[pesq]"})
+def pesq(output: np.ndarray, clean: np.ndarray, sample_rate: int) -> float:
+    """Perceived quality as MOS-LQO: wideband, or narrowband at 8 kHz."""
+    return in_pieces(_pesq, PIECE_SECONDS)(*prepared(clean, output, sample_rate))
 
 
-def _pesq(clean: Real, signal: Real, sample_rate: int) -> float:
-    if not pesq_installed():
-        raise Unscorable("PESQ is not installed; it comes with the extra asn-sim[pesq]")
+def _pesq(clean: np.ndarray, signal: np.ndarray, sample_rate: int) -> float:
     import pesq as library
 
     if not signal.any():
@@ -29,6 +28,3 @@ def _pesq(clean: Real, signal: Real, sample_rate: int) -> float:
     if value < 0:
         raise Unscorable(f"PESQ failed with its error code {value}")
     return float(value)
-
-
-pesq = in_pieces(_pesq, PIECE_SECONDS)

@@ -3,11 +3,10 @@
 import warnings
 from itertools import combinations
 from math import comb
-from typing import Literal
 
 import numpy as np
 
-from asn_sim import Network, Truth, strategy
+from asn_sim import MetricName, Network, Truth, strategy
 
 
 @strategy(workload=lambda microphones, k, _: (comb(microphones - (k > 1), max(k - 1, 1)), 1))
@@ -16,7 +15,7 @@ def best_score(
     k: int,
     truth: Truth,
     *,
-    metric: Literal["pesq", "estoi", "fwsegsnr", "cepstral_distance"] | None = None,
+    metric: MetricName = None,
 ) -> np.ndarray:
     """Try each subset, or as a rule each reference, and keep the one with the best score."""
     everyone = range(len(network.microphones))

@@ -22,7 +22,7 @@ def paired_differences(overview: Overview) -> Iterator[Chart]:
     lines = _lines(overview, by_k)
     if overview.baseline is None or not lines:
         return
-    measures = overview.scores or ["cost"]
+    measures = overview.qualities
     figure, grid = style.panels(len(measures), 4, 0.16 * len(lines) + 0.95, sharey=True)
     for axes, measure in zip(grid, measures, strict=True):
         _draw(axes, overview, lines, measure)

@@ -23,7 +23,7 @@ def headline_by_k(overview: Overview) -> Iterator[Chart]:
     """The first metric against k. Where the trials share their reference, its gain too."""
     yield from _one_by_k(overview, overview.headline)
     if overview.scores and overview.one_reference:
-        yield from _one_by_k(overview, f"{overview.headline}_gain")
+        yield from _one_by_k(overview, overview.scores[0].gain)
 
 
 def _one_by_k(overview: Overview, measure: str) -> Iterator[Chart]:
@@ -49,7 +49,7 @@ def _one_by_k(overview: Overview, measure: str) -> Iterator[Chart]:
 
 def quality_by_k(overview: Overview) -> Iterator[Chart]:
     """Every metric and the cost against k; with one k, the strategies side by side."""
-    measures = [*overview.scores, "cost"]
+    measures = overview.measures
     if not (series := _series(overview, measures)):
         return
     if len(overview.ks) > 1:
@@ -65,8 +65,9 @@ def quality_by_k(overview: Overview) -> Iterator[Chart]:
     lower = listed(title(measure, unit=False) for measure in measures if direction(measure) < 0)
     caption = sentences(
         _caption(overview, series, measures),
-        f"A lower {lower} is better.",
-        "Costs with different references do not compare." * (not overview.one_reference),
+        f"A lower {lower} is better." * bool(lower),
+        "Costs with different references do not compare."
+        * ("cost" in measures and not overview.one_reference),
     )
     yield Chart("quality_by_k", heading, caption, figure)
 

@@ -1,4 +1,4 @@
-"""One scene's spectrograms, before and after dereverberation."""
+"""One scene's spectrograms, before and after enhancing."""
 
 from collections.abc import Iterator
 from pathlib import Path

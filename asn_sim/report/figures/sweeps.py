@@ -69,7 +69,7 @@ class Scale:
 
 def against_each_key(overview: Overview) -> Iterator[Chart]:
     """Every metric, the cost and the traffic against each swept key, at the featured k."""
-    measures = [*overview.scores, "cost", TRAFFIC]
+    measures = [*overview.measures, TRAFFIC]
     for key in overview.record.swept:
         axis, series = Scale.of(overview, key), _cells(overview, [key], by_k=True)
         if len(axis.texts) < 2 or not series:

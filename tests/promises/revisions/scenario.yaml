@@ -28,6 +28,8 @@ strategies:
   - all
   - {use: auction, bins: 8, reference: {use: sparsest}}
   - best_score
+  - {use: loudest, label: beam, enhancer: wpd}
+metrics: [pesq, estoi, fwsegsnr, cepstral_distance, si_sdr]
 sweep:
   network:
     - {radio: {}}

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from asn_sim.dsp.arrays import Real
-
 FRAME_SECONDS = 0.03
 SILENCE = 1e-10  # energy, against the loudest frame's: digital silence and its rounding errors
 FRAMES_AT_ONCE = 256
 TINY = np.finfo(np.float64).tiny
 
 
-def sounding_frames(clean: Real, signal: Real, sample_rate: int) -> Iterator[tuple[Real, Real]]:
+def sounding_frames(
+    clean: np.ndarray, signal: np.ndarray, sample_rate: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Blocks of windowed (frame, sample) from both, without the frames where `clean` is silent.
 
     A silent frame has no spectral shape to compare with.

@@ -5,10 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from asn_sim.dsp.arrays import Real
-from asn_sim.errors import TooLittleSpeech
+from asn_sim.methods.metrics._signals import TooLittleSpeech
 
-Measure = Callable[[Real, Real, int], float]
+Measure = Callable[[np.ndarray, np.ndarray, int], float]
 """From the clean speech, a signal and their sample rate to a score."""
 
 LEVEL_SECONDS = 0.05
@@ -18,7 +17,7 @@ SPEECH_RANGE = 1e-4  # a stretch within 40 dB of the loudest one counts as speec
 def in_pieces(measure: Measure, longest_seconds: float) -> Measure:
     """Have long audio cut at pauses, and weigh each piece's score by the speech that it holds."""
 
-    def piecewise(clean: Real, signal: Real, sample_rate: int) -> float:
+    def piecewise(clean: np.ndarray, signal: np.ndarray, sample_rate: int) -> float:
         if len(clean) <= longest_seconds * sample_rate:
             return measure(clean, signal, sample_rate)
         step = round(LEVEL_SECONDS * sample_rate)
@@ -40,7 +39,7 @@ def in_pieces(measure: Measure, longest_seconds: float) -> Measure:
     return piecewise
 
 
-def _cuts(levels: Real, longest: int) -> list[int]:
+def _cuts(levels: np.ndarray, longest: int) -> list[int]:
     """Bounds of pieces that are from a third of `longest` to all of it, each at a lowest level."""
     cuts = [0]
     while len(levels) - cuts[-1] > longest:

@@ -1,0 +1,1 @@
+"""The built-in enhancers, one in each file. They import only what a plugin may."""

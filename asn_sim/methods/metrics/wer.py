@@ -1,0 +1,70 @@
+"""Word error rate, with a recogniser from the extra `[asr]`."""
+
+import warnings
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from asn_sim import Unscorable, metric
+from asn_sim.methods.metrics._signals import normalised, resampled
+
+RATE = 16000
+LONGEST_SECONDS = 30  # that a model takes at once
+
+
+@metric(
+    title="WER",
+    lower_is_better=True,
+    requires=dict.fromkeys(["jiwer", "torch", "transformers"], "asn-sim[asr]"),
+)
+def wer(
+    output: np.ndarray,
+    clean: np.ndarray,
+    sample_rate: int,
+    transcript: str | None,
+    *,
+    model: str = "facebook/wav2vec2-base-960h",
+) -> tuple[float, int]:
+    """Word errors as a share of the words. `model` is a name at Hugging Face, or a folder."""
+    import jiwer
+
+    if transcript is None:
+        warnings.warn(
+            "there is no transcript, so word errors count against what the recogniser hears in the "
+            "clean signal; give transcripts, and whole files by speech.utterances",
+            stacklevel=1,
+        )
+        transcript = heard(normalised(clean, sample_rate, "the clean speech"), sample_rate, model)
+    if not (said := words(transcript)):
+        raise Unscorable("there are no words to get wrong")
+    # Silence is no failure of the metric: every word is missed.
+    found = heard(normalised(output, sample_rate), sample_rate, model) if np.ptp(output) else ""
+    return jiwer.wer(" ".join(said), " ".join(words(found))), len(said)
+
+
+def words(text: str) -> list[str]:
+    """In lower case, without punctuation."""
+    import jiwer
+
+    return jiwer.RemovePunctuation()(text.lower()).split()
+
+
+def heard(audio: np.ndarray, sample_rate: int, model: str) -> str:
+    audio = resampled(audio, sample_rate, RATE).astype(np.float32)
+    pieces = {"chunk_length_s": LONGEST_SECONDS} if len(audio) > LONGEST_SECONDS * RATE else {}
+    with warnings.catch_warnings():  # the library's advice to its programmers is no fact of a trial
+        warnings.simplefilter("ignore")
+        return recogniser(model)({"raw": audio, "sampling_rate": RATE}, **pieces)["text"]
+
+
+@lru_cache(maxsize=2)
+def recogniser(model: str) -> Any:
+    """Loaded once in a process."""
+    import torch
+    import transformers
+
+    torch.set_num_threads(1)  # other numbers give other last bits, and trials run side by side
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    return transformers.pipeline("automatic-speech-recognition", model, device="cpu")

@@ -1,0 +1,31 @@
+"""Each scene's choices and scores, so that a later run redoes only what has changed."""
+
+from contextlib import suppress
+from dataclasses import asdict
+
+from asn_sim.store import journal
+from asn_sim.store.folder import Folder
+from asn_sim.trial.rows import Choice, Kept, Scored, Traffic
+
+
+def keep_choice(folder: Folder, scene: str, choice: Choice) -> None:
+    traffic = list(map(asdict, choice.traffic))
+    journal.append(folder.kept(scene), [vars(choice) | {"traffic": traffic}])
+
+
+def keep_scores(folder: Folder, scene: str, scores: dict[str, Scored]) -> None:
+    if scores:
+        journal.append(folder.kept(scene), [{"scores": scores}])
+
+
+def read_kept(folder: Folder, scene: str) -> Kept:
+    """A damaged line only costs time."""
+    kept = Kept()
+    for record in (record for _, record in journal.read(folder.kept(scene)) if record):
+        with suppress(KeyError, TypeError, ValueError):
+            if "scores" in record:
+                kept.scores |= {key: (a, b, c) for key, (a, b, c) in record["scores"].items()}
+            else:
+                record["traffic"] = [Traffic(**each) for each in record["traffic"]]
+                kept.choices.append(Choice(**record))
+    return kept
