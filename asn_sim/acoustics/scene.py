@@ -1,6 +1,7 @@
 """Renders a scene: what each microphone records, and the truth that only scoring may see."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.signal import oaconvolve
@@ -39,7 +40,7 @@ class RenderedScene:
         direct, full = self.responses.direct[microphone], self.responses.full[microphone]
         return float(np.sum(direct**2) / np.sum(full**2)) if full.any() else 0.0
 
-    @property
+    @cached_property
     def first_sounding(self) -> int:
         """The reference where none is chosen: the first microphone that is not silent."""
         return next((index for index, row in enumerate(self.recordings) if not is_silent(row)), 0)

@@ -31,7 +31,7 @@ from asn_sim.scenario import schema
 from asn_sim.scenario.document import Text
 from asn_sim.scenario.keys import Key, format_key
 from asn_sim.scenario.problems import Problems
-from asn_sim.scenario.validation import explain
+from asn_sim.scenario.validation import explain, faulty_key
 
 Planned = tuple[list[Strategy], Entry]
 """A strategy's entry, with the function of each of its `strategies`."""
@@ -55,10 +55,8 @@ class EntryPlanner:
         reference, enhancer = (self._setting(name, found[0], given, key) for name in OVERRIDABLE)
         rule, rules = self.rule(*reference)
         named = reference[0] if isinstance(reference[0], str) and len(reference[1]) > 1 else None
-        entry, enhancing = (
-            self._with_options(found, given, key, [*Strategy.keys, *OVERRIDABLE]),
-            self.enhancer(*enhancer),
-        )
+        entry = self._with_options(found, given, key, [*Strategy.keys, *OVERRIDABLE])
+        enhancing = self.enhancer(*enhancer)
         if entry is None or enhancing is None or len(self.problems.errors) > errors:
             return None
         assert isinstance(found[0], Strategy)
@@ -125,8 +123,7 @@ class EntryPlanner:
             return _adapter(name).validate_python(given.pop(name)), (*at, name)
         except ValidationError as failure:
             for error in failure.errors():
-                inner = (part for part in error["loc"] if not str(part).startswith("<"))
-                self.problems.error((*at, name, *inner), explain(error))
+                self.problems.error((*at, name, *faulty_key(error)), explain(error))
             return None, (*at, name)
 
     def _metric(self, written: schema.MetricEntry, key: Key) -> Entry | None:

@@ -84,9 +84,10 @@ class Plan:
         built_in = (each for each in self.metrics if not (each.lacking or each.code.files))
         return tuple(name for each in built_in for name in each.code.libraries)
 
-    def needs_transcripts(self, entries: list[Entry]) -> bool:
+    def needs(self, entries: list[Entry]) -> set[str]:
+        """All that the metrics and these entries' plugins name before their `*`."""
         called = (*self.metrics, *(each for entry in entries for each in entry.plugins))
-        return any("transcript" in each.needs for each in called)
+        return {need for each in called for need in each.needs}
 
     def add(
         self,
@@ -98,14 +99,11 @@ class Plan:
         self._find_twins(scenes, trials[0][0].processing)
         called = [*self.metrics, *(each for trial, _ in trials for each in trial.entry.plugins)]
         self.plugins |= {each.use: each.code.digest for each in called if each.code.files}
-        labelled = [(trial, swept, trial.entry.labels()) for trial, swept in trials]
+        labelled = [(t, swept, t.entry.labels(), self.needs([t.entry])) for t, swept in trials]
         for settings in scenes:
             scene = self.scenes.setdefault(settings.digest, PlannedScene(settings, combination))
             own, place = [], self.labels_of(settings)
-            for trial, swept, labels in labelled:
-                needs = [
-                    need for each in (*self.metrics, *trial.entry.plugins) for need in each.needs
-                ]
+            for trial, swept, labels, needs in labelled:
                 name = digest(settings.digest, trial.digest, *settings.told(needs))
                 own.append(replace(trial, digest=name))
                 heading = Heading(name, place, swept, labels, trial.k)

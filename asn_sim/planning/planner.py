@@ -129,7 +129,7 @@ class Planner:
         entries = [entry for _, entry, _ in setups]
         check_trial_count(scenario, entries, self._general, len(plan.headings), problems)
         scenes, nodes, microphones = plan_scenes(
-            scenario, plan.inputs, self._memory_bytes, problems, plan.needs_transcripts(entries)
+            scenario, plan.inputs, self._memory_bytes, problems, "transcript" in plan.needs(entries)
         )
         general.check_references(entries, microphones)
         unknown = math.inf if scenario.speech.utterances else scenario.speech.seconds

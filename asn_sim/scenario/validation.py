@@ -27,7 +27,7 @@ def validate(problems: Problems) -> Scenario | None:
         errors = [each for each in failure.errors() if not _follows_from_another(each)]
     data = problems.data
     for error in errors:
-        key = _key(error)
+        key = faulty_key(error)
         problems.error(key, explain(error))
         if error["type"] == "extra_forbidden" and key[0] != "rirs":
             data = _without(data, key)
@@ -44,7 +44,7 @@ def validate(problems: Problems) -> Scenario | None:
 def explain(error: ErrorDetails) -> str:
     kind, given = error["type"], error["input"]
     if kind == "extra_forbidden":
-        *parents, name = _key(error)
+        *parents, name = faulty_key(error)
         return f"unknown key; {suggest(str(name), _known_keys(parents))}"
     if kind == "missing":
         return "this key is required"
@@ -81,7 +81,7 @@ def _follows_from_another(error: ErrorDetails) -> bool:
     return error["type"] == "too_short" and len(error["input"]) >= error["ctx"]["min_length"]
 
 
-def _key(error: ErrorDetails) -> Key:
+def faulty_key(error: ErrorDetails) -> Key:
     return tuple(part for part in error["loc"] if part not in ("<list>", "<mapping>", "<value>"))
 
 

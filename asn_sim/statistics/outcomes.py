@@ -95,10 +95,8 @@ def collect(record: Record) -> Outcomes:
     columns |= zip(FLAWED, np.reshape([_flawed(row) for row in flat], (-1, 2)).T, strict=True)
     trials = np.array([len(group) for group in draws], int)
     owner = np.repeat(np.arange(len(draws)), trials)
-    averaged, weights = (
-        {name: average_draws(column, trials) for name, column in columns.items()},
-        {},
-    )
+    averaged = {name: average_draws(column, trials) for name, column in columns.items()}
+    weights = {}
     for name, own in _weights(flat, record).items():
         weights[name] = average_draws(np.where(np.isnan(columns[name]), np.nan, own), trials)
         averaged[name] = average_draws(columns[name] * own, trials) / weights[name]

@@ -3,7 +3,6 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from numbers import Real as RealNumber
 from typing import Any
 
@@ -78,7 +77,7 @@ class Scorer:
         after = self._score(metric, reference, output, expendable)
         before, first = (
             self._score(metric, index, self.scene.recordings[index], expendable)
-            for index in (reference, self._first)
+            for index in (reference, self.scene.first_sounding)
         )
         row = row | {"warnings": [*row["warnings"]], "weights": {**row.get("weights", {})}}
         for column, found in (name, after), (unprocessed, first):
@@ -86,7 +85,9 @@ class Scorer:
                 row[column], weight, said = found
                 row["weights"] |= {column: weight} if weight else {}
                 row["warnings"] += said
-            elif column == name or (isinstance(after, tuple) and reference != self._first):
+            elif column == name or (
+                isinstance(after, tuple) and reference != self.scene.first_sounding
+            ):
                 row["warnings"].append(why_null(column, found))
         if isinstance(after, tuple) and isinstance(before, tuple):
             row[gain] = metric.score.sign * (after[0] - before[0]) + 0.0
@@ -113,10 +114,6 @@ class Scorer:
 
     def digest_of(self, metric: Entry) -> str:
         return digest(metric.digest, *self.scene.settings.told(metric.needs))
-
-    @cached_property
-    def _first(self) -> int:
-        return self.scene.first_sounding
 
     def _reference(self, row: Row) -> int:
         return self.scene.settings.names.index(row["selected"][0])
