@@ -9,21 +9,23 @@ from asn_sim.acoustics.measured.reading import measured_responses, read_response
 from asn_sim.acoustics.responses import Responses
 from asn_sim.acoustics.setting import Emission, InputFile, ResponseChannel, SceneSettings
 from asn_sim.acoustics.speech import join_speech
+from asn_sim.acoustics.turns import samples_spoken
 from asn_sim.dsp.arrays import Real
 
 LONGEST_KEPT = 1_000_000  # samples of audio that is worth keeping for the next scenes
 
 
 def read_emissions(settings: SceneSettings) -> list[Emission]:
-    """The talker's, then each interferer's."""
+    """Each talker's, as long as it speaks, and then each interferer's."""
     rate, samples = settings.sample_rate, settings.samples
     joined = _joined if samples <= LONGEST_KEPT else _joined.__wrapped__
+    spoken = samples_spoken(settings.turns, samples)
     return [
         Emission(
-            joined(each.files, samples, rate),
+            joined(each.files, spoken.get(index, samples), rate),
             None if each.channels is None else _responses(each.channels, rate),
         )
-        for each in (settings.talker, *settings.interferers)
+        for index, each in enumerate((*settings.speaking, *settings.interferers))
     ]
 
 

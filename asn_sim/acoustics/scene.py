@@ -1,19 +1,24 @@
 """Renders a scene: what each microphone records, and the truth that only scoring may see."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.signal import oaconvolve
 
+from asn_sim.acoustics.conversation import converse
+from asn_sim.acoustics.directivity import Directivity
 from asn_sim.acoustics.flaws import muffled, spoil
 from asn_sim.acoustics.noise import diffuse_noise, snr_gain
 from asn_sim.acoustics.responses import Responses
 from asn_sim.acoustics.rooms.room import SPEED_OF_SOUND
-from asn_sim.acoustics.setting import Emission, Emitter, SceneSettings
-from asn_sim.dsp.arrays import Real
+from asn_sim.acoustics.setting import Emission, SceneSettings
+from asn_sim.acoustics.turns import Turn
+from asn_sim.dsp.arrays import Point, Real
 from asn_sim.dsp.silence import is_silent
 from asn_sim.dsp.stft import shift
+from asn_sim.dsp.stretches import Stretches, length, overlap
 from asn_sim.errors import InputError
 from asn_sim.seeds import stream
 
@@ -26,18 +31,32 @@ class RenderedScene:
     settings: SceneSettings
     recordings: Real  # (microphone, sample)
     speech: Real  # dry, with the scene's gain
-    responses: Responses
+    responses: Responses  # from the talker's first place
+    arrivals: dict[Turn, Real]  # (microphone,): of each turn's direct sound, in seconds
+    direct: Real | None = None  # (microphone, sample): of a conversation, in true time
 
     def clean(self, microphone: int) -> Real:
         """The speech through this microphone's direct path, on its node's clock."""
         settings = self.settings
-        sound = oaconvolve(self.speech, self.responses.direct[microphone])
+        if self.direct is None:
+            sound = oaconvolve(self.speech, self.responses.direct[microphone])
+        else:
+            sound = self.direct[microphone].astype(float)
         clock = settings.microphones[microphone].clock
         return clock.record(sound, 0, settings.samples, settings.sample_rate)
 
+    def main_turn(self, stretches: Stretches) -> Turn:
+        """The turn that takes up most of these samples, over all its rounds."""
+        shares: Counter[Turn] = Counter()
+        for turn, span in self.settings.schedule:
+            shares[turn] += length(overlap(stretches, span))
+        return shares.most_common(1)[0][0]
+
     def direct_share(self, microphone: int) -> float:
-        """The direct path's energy over the whole response's. A pattern can take it to 0."""
+        """The direct sound's energy over all that is heard. A pattern can take it to 0."""
         direct, full = self.responses.direct[microphone], self.responses.full[microphone]
+        if self.direct is not None:
+            direct, full = self.clean(microphone), self.recordings[microphone].astype(float)
         return float(np.sum(direct**2) / np.sum(full**2)) if full.any() else 0.0
 
     @cached_property
@@ -49,29 +68,46 @@ class RenderedScene:
     def travel_bound(self) -> float:
         """Seconds by which no two arrivals differ: how far a delay has to be searched for."""
         if (room := self.settings.room) is None:
-            return max(1.5 * float(np.ptp(self.responses.arrivals)), SHORTEST_TRAVEL_BOUND)
+            spread = max(float(np.ptp(each)) for each in self.arrivals.values())
+            return max(1.5 * spread, SHORTEST_TRAVEL_BOUND)
         diagonal = float(np.linalg.norm(np.diff(room.extent, axis=0)))
         return max(diagonal / SPEED_OF_SOUND * (1 if room.is_box else 2), SHORTEST_TRAVEL_BOUND)
 
 
 def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
-    """`emissions` are the talker's and then each interferer's."""
+    """`emissions` are each talker's and then each interferer's."""
     rate, samples, microphones = settings.sample_rate, settings.samples, settings.microphones
-    emitters = (settings.talker, *settings.interferers)
+    emitters, talkers = (settings.talker, *settings.interferers), len(settings.speaking)
+    spoken, emissions = emissions[:talkers], [emissions[0], *emissions[talkers:]]
     responses: list[Responses] = []
     for emitter, emission in zip(emitters, emissions, strict=True):
         walls = responses[0].loss_scale if responses else None  # as tuned for the talker
-        responses.append(emission.responses or _simulated(settings, emitter, walls))
+        place = emitter.position, emitter.directivity
+        responses.append(emission.responses or _simulated(settings, *place, walls))
     spans = [microphone.clock.span(samples, rate) for microphone in microphones]
     first = min(0, *(span.start for span in spans))
-    length = max(samples, *(span.stop for span in spans)) - first
+    extent = max(samples, *(span.stop for span in spans)) - first
     talking = slice(-first, samples - first)
+    unit = float(np.abs(responses[0].full).max()) or 1.0
+
+    def responses_at(turn: Turn, share: float) -> Responses:
+        place, walls = (turn.place(share), turn.directivity), responses[0].loss_scale
+        if place == (settings.talker.position, settings.talker.directivity) and not turn.talker:
+            return responses[0]
+        return spoken[turn.talker].responses or _simulated(settings, *place, walls)
+
+    conversation = None
+    if settings.turns:
+        audio = [each.audio for each in spoken]
+        conversation = converse(settings, audio, responses_at, first + extent, unit)
 
     def heard(emitter: int, microphone: int) -> Real:
+        if conversation and emitter == 0:
+            return shift(conversation.full[microphone].astype(float) * unit, first, extent)
         sound = oaconvolve(
             emissions[emitter].audio.astype(float), responses[emitter].full[microphone]
         )
-        return shift(sound, first, length)
+        return shift(sound, first, extent)
 
     speech = heard(0, 0)[talking]
     if not speech.any():
@@ -81,7 +117,7 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
         for index, emitter in enumerate(emitters)
         if emitter.snr_db is not None
     ]
-    diffuse = _diffuse(settings, length, speech, talking)
+    diffuse = _diffuse(settings, extent, speech, talking)
     recordings = np.empty((len(microphones), samples), np.float32)
     # Measured responses come in any unit, and single precision does not hold them all.
     level = float(np.abs(speech).max())
@@ -93,7 +129,7 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
         if flaw and flaw.kind == "muffled":  # cloth damps the sound, and not the sensor's own noise
             sound = muffled(sound, flaw.cutoff / rate)
         if settings.sensor_snr_db is not None:
-            noise = _stream(settings, "sensor noise", microphone.name).standard_normal(length)
+            noise = _stream(settings, "sensor noise", microphone.name).standard_normal(extent)
             sound += noise * snr_gain(speech, noise[talking], settings.sensor_snr_db)
         recording = microphone.clock.record(sound / level, first, samples, rate)
         if flaw and flaw.kind != "muffled":
@@ -103,26 +139,32 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
         recordings[index] = recording
     gain = PEAK / float(max(recordings.max(), -recordings.min(), 1e-30))
     recordings *= gain
-    return RenderedScene(
-        settings, recordings, emissions[0].audio.astype(float) * gain / level, responses[0]
-    )
+    if conversation is None:
+        dry, arrivals = emissions[0].audio, {settings.schedule[0][0]: responses[0].arrivals}
+        direct = None
+    else:
+        dry, arrivals, direct = conversation.dry, conversation.arrivals, conversation.direct
+        direct *= unit * gain / level
+    speech = dry.astype(float) * gain / level
+    return RenderedScene(settings, recordings, speech, responses[0], arrivals, direct)
 
 
-def _simulated(settings: SceneSettings, emitter: Emitter, walls: float | None) -> Responses:
+def _simulated(
+    settings: SceneSettings, position: Point | None, directivity: Directivity, walls: float | None
+) -> Responses:
     from asn_sim.acoustics.rooms.simulation import simulate
 
-    assert settings.room and settings.positions and emitter.position
-    directivities = (emitter.directivity, *settings.directivities)
-    rate = settings.sample_rate
-    return simulate(settings.room, emitter.position, settings.positions, rate, walls, directivities)
+    assert settings.room and settings.positions and position
+    directivities, rate = (directivity, *settings.directivities), settings.sample_rate
+    return simulate(settings.room, position, settings.positions, rate, walls, directivities)
 
 
-def _diffuse(settings: SceneSettings, length: int, speech: Real, talking: slice) -> Real | None:
+def _diffuse(settings: SceneSettings, samples: int, speech: Real, talking: slice) -> Real | None:
     if settings.diffuse_snr_db is None or settings.positions is None:
         return None
     streams = [_stream(settings, "diffuse noise", each.name) for each in settings.microphones]
     rate, directivities = settings.sample_rate, settings.directivities
-    noise = diffuse_noise(settings.positions, length, rate, streams, directivities)
+    noise = diffuse_noise(settings.positions, samples, rate, streams, directivities)
     return noise * snr_gain(speech, noise[0, talking], settings.diffuse_snr_db)
 
 

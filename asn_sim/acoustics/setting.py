@@ -5,12 +5,14 @@ from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from asn_sim.acoustics.clocks import TRUE_CLOCK, Clock
 from asn_sim.acoustics.directivity import OMNI, Directivity
 from asn_sim.acoustics.flaws import Flaw
 from asn_sim.acoustics.responses import Responses
 from asn_sim.acoustics.rooms.room import Room
+from asn_sim.acoustics.turns import Turn, schedule
 from asn_sim.dsp.arrays import Point, Real
 from asn_sim.errors import RunError
 from asn_sim.seeds import digest
@@ -80,6 +82,9 @@ class SceneSettings:
     interferers: tuple[Emitter, ...] = ()
     sensor_snr_db: float | None = None
     diffuse_snr_db: float | None = None
+    # A conversation has these. Its `talker` has its name, its first place and all its files.
+    talkers: tuple[Emitter, ...] = ()
+    turns: tuple[Turn, ...] = ()  # one round
 
     @cached_property
     def digest(self) -> str:
@@ -88,6 +93,29 @@ class SceneSettings:
     def told(self, needs: Container[str]) -> list[str | None]:
         """What a metric with these `needs` learns of it beyond what `digest` covers."""
         return [self.talker.transcript] if "transcript" in needs else []
+
+    @property
+    def speaking(self) -> tuple[Emitter, ...]:
+        return self.talkers or (self.talker,)
+
+    @property
+    def schedule(self) -> list[tuple[Turn, range]]:
+        """Each turn with its samples. A single talker has one."""
+        turns = self.turns or [Turn(0, self.samples, self.talker.position)]
+        return list(schedule(turns, self.samples))
+
+    def listed_turns(self) -> list[dict[str, Any]]:
+        """Who speaks when and where, as JSON holds it, in seconds and metres."""
+        return [
+            {
+                "talker": self.speaking[turn.talker].name,
+                "start": span.start / self.sample_rate,
+                "stop": span.stop / self.sample_rate,
+                "position": turn.position and list(turn.position),
+                "to": turn.to and list(turn.place(len(span) / turn.samples) or ()),
+            }
+            for turn, span in self.schedule
+        ]
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from asn_sim.dsp.stft import Stft
 if TYPE_CHECKING:
     from asn_sim.dsp.fast.completion import completed_group_norms, reference_weights
     from asn_sim.dsp.fast.dereverberation import subset_costs, wpe
+    from asn_sim.dsp.fast.online import online_wpe
     from asn_sim.dsp.fast.residuals import Residuals
     from asn_sim.dsp.fast.sparsity import group_norms
 
@@ -29,6 +30,7 @@ __all__ = [
     "cost_of_bin",
     "dropout_share",
     "group_norms",
+    "online_wpe",
     "own_covariances",
     "reference_weights",
     "subset_costs",
@@ -42,6 +44,7 @@ _ON_FIRST_USE = {
     "Residuals": "residuals",
     "completed_group_norms": "completion",
     "group_norms": "sparsity",
+    "online_wpe": "online",
     "reference_weights": "completion",
     "subset_costs": "dereverberation",
     "wpe": "dereverberation",

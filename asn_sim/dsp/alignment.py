@@ -26,6 +26,10 @@ class Alignment:
             return round(delay / self.stft.hop) * self.stft.hop
         return 0 if self.method == "none" else delay
 
+    def whole_hops(self, delay: int) -> int:
+        """The share of `advance` that any method may leave to where a stretch is cut."""
+        return self.advance(delay) // self.stft.hop * self.stft.hop
+
     def spectra(self, audio: Real, delay: int) -> Complex:
         """One microphone's aligned (frequency, frame)."""
         if self.method == "crossband" and delay != 0:

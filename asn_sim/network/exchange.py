@@ -4,16 +4,18 @@ import copy
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from asn_sim.dsp.arrays import Complex
 from asn_sim.dsp.sketch import Sketch
+from asn_sim.dsp.stretches import place_in_cut
 from asn_sim.network.bill import Bill, Item
 from asn_sim.network.fusion_center import FusionCenter, Memo
 from asn_sim.network.node import Reply
+from asn_sim.network.parts import Part
 from asn_sim.network.programs import Program
 from asn_sim.network.settings import Content, Step
 from asn_sim.network.transport.links import Links, Stream
@@ -45,6 +47,7 @@ class Aligned:
 
     start: int  # the sample at which the reference's speech starts
     delays: dict[int, int]  # in samples, by microphone
+    levels: dict[int, float] = field(default_factory=dict)
 
 
 class Exchange:
@@ -64,18 +67,34 @@ class Exchange:
         self._links, self._nodes = Links(self.deployment), self.deployment.nodes
         self._aligned: Aligned | None = None
         self._paid: set[Hashable] = set()  # answers and shared work, which cost nothing again
-        self._audio: dict[int, tuple[range, ...]] = {}  # each microphone's blocks that it has sent
+        self._audio: dict[int, frozenset[int]] = {}  # each microphone's blocks that it has sent
+        self._has_all_audio = False
         self._announced: Memory = {}
         self._settled: int | None = None  # the last reference that the trial went ahead with
 
     @classmethod
-    def after_streaming(cls, center: FusionCenter, reference: int, aligned: Aligned) -> "Exchange":
+    def after_streaming(
+        cls, center: FusionCenter, part: Part | None, reference: int, aligned: Aligned
+    ) -> "Exchange":
         """One in which the microphones that have a delay have sent all their audio already."""
-        exchange = cls(center)
+        exchange = cls(center).within(part)
         exchange._put_first(reference)
-        exchange._aligned = aligned
-        exchange._audio = dict.fromkeys(aligned.delays, (range(center.deployment.samples),))
+        exchange._aligned, exchange._has_all_audio = aligned, True
         return exchange
+
+    def within(self, part: Part | None) -> "Exchange":
+        """One that goes on from here for this part. What was found of another does not hold."""
+        twin = self.copy()
+        if part is not None:
+            twin.deployment, twin.alive = replace(self.deployment, part=part), sorted(self.alive)
+            twin.silent, twin._paid, twin._aligned, twin._settled = set(), set(), None, None
+        return twin
+
+    def take_over(self, other: "Exchange") -> None:
+        """Go on with the bill and the links of another part's, and without the nodes it lost."""
+        for name in ("warnings", "bill", "audio_bytes", "_links", "_audio", "_announced"):
+            setattr(self, name, getattr(other, name))
+        self._keep(set(other.alive))
 
     def copy(self) -> "Exchange":
         """One that goes on from here by itself."""
@@ -94,8 +113,8 @@ class Exchange:
 
     @property
     def speech_start(self) -> int:
-        """The sample at which the reference's speech starts, or 0 before that is known."""
-        return 0 if self._aligned is None else self._aligned.start
+        """The shown sample at which the reference's speech starts, or 0 before that is known."""
+        return place_in_cut(self.deployment.shown, self._aligned.start) if self._aligned else 0
 
     def refer_to(self, microphone: int) -> None:
         """Go ahead with this reference. With another than before, `align` starts anew."""
@@ -123,12 +142,20 @@ class Exchange:
         answers = {n: self._receive("align", n, reply, "control") for (n, _), reply in replies}
         found = self._by_microphone(answers)
         delays = {index: int(delay) for index, (delay, _) in found.items()}
-        self.silent |= {index for index, (_, level) in found.items() if level == 0}
+        levels = {index: float(level) for index, (_, level) in found.items()}
+        if self.deployment.part is None or any(levels.values()):  # a part may be one long pause
+            self.silent |= {index for index, level in levels.items() if level == 0}
         if self.reference in found:
-            self._aligned = Aligned(decode(heard[owner])[2], delays)
+            self._aligned = Aligned(decode(heard[owner])[2], delays, levels)
         self._end_round("align", [node for node in nodes if answers.get(node) is None])
         if self.reference in self.silent:
             raise NodesLost([], "align")
+
+    def tell(self, message: Any) -> None:
+        """Broadcast something that needs no answer."""
+        nodes = self._owners(self.alive)
+        heard = self._send(("share", None, "broadcast", "control"), encode(message), nodes)
+        self._end_round("share", [node for node in nodes if node not in heard])
 
     def statistic(self, program: Program, arguments: list[Any], aligned: bool) -> list[Any]:
         """Each live microphone's result. `arguments` are what is given, and the program's data."""
@@ -165,15 +192,15 @@ class Exchange:
         asked = [(node, encode(["chosen"])) for node in self._owners(microphones)]
         self._ask("stream", asked, self.center.replies, "control")
 
-    def audio(self, wanted: dict[int, range], step: Step) -> dict[int, Stream]:
+    def audio(self, wanted: dict[int, Sequence[int]], step: Step) -> dict[int, Stream]:
         """Have each microphone send those of the wanted blocks that this trial still lacks.
 
         The caller must read no other blocks of the streams.
         """
         lacking: dict[int, list[int]] = {}
         for index, blocks in wanted.items():
-            held = self._audio.get(index, ())
-            if new := [block for block in blocks if not any(block in each for each in held)]:
+            held = self._audio.get(index, frozenset())
+            if not self._has_all_audio and (new := [each for each in blocks if each not in held]):
                 lacking[index] = new
         orders = [(self._nodes[m], encode(["audio", m, b[0], b[-1]])) for m, b in lacking.items()]
         self._order(step, orders)
@@ -183,21 +210,27 @@ class Exchange:
                 replies = self._call([(self._nodes[m], encode(["audio", m])) for m in indices])
                 return list(map(self._links.stream, (each.blocks for each in replies), indices))
 
-        received = self.shared(self.center.streams, list(wanted), receive)
+        received = self._of_scene(self.center.streams, list(wanted), receive)
         streams = dict(zip(wanted, received, strict=True))
         for index, new in lacking.items():
             node, size = self._nodes[index], int(streams[index].sent_bytes[new].sum())
             seconds = self._links.seconds(node, size, int(streams[index].passes[new].max()))
             self.bill.add((step, node, "up", "audio"), size, seconds)
             self.audio_bytes[index] += size
-            self._audio[index] = (*self._audio.get(index, ()), wanted[index])
+            self._audio[index] = self._audio.get(index, frozenset()).union(new)
         self._end_round(step)
         return streams
 
     def shared(
         self, memo: Memo, keys: list[Any], compute: Callable[[list[Any]], Iterable[Value]]
     ) -> list[Value]:
-        """Work that a scene's trials share. Each is billed its seconds once, whoever did it."""
+        """Work on this part that trials share. Each is billed its seconds once, whoever did it."""
+        named = [(self.deployment.part, key) for key in keys]
+        return self._of_scene(memo, named, lambda new: compute([key for _, key in new]))
+
+    def _of_scene(
+        self, memo: Memo, keys: list[Any], compute: Callable[[list[Any]], Iterable[Value]]
+    ) -> list[Value]:
         reused = {key for key in keys if key in memo}
         found = memo.get(keys, compute, self.center.watch)
         for key, (_, seconds) in zip(keys, found, strict=True):
@@ -207,15 +240,17 @@ class Exchange:
         return [value for value, _ in found]
 
     def drop(self, lost: NodesLost) -> None:
-        """Go on without these nodes. The first microphone of use takes a lost reference's place."""
-        reference = self.reference
-        self.alive = [index for index in self.alive if self._nodes[index] not in lost.nodes]
+        """Go on without these nodes."""
         self.warnings += [f"node {node} was lost at {lost.step}" for node in lost.nodes]
-        if reference in self.silent and reference == self._settled:
-            self.warnings.append(
-                f"the reference {self.deployment.microphones[reference]} is silent"
-            )
-        if reference not in self.usable:
+        if self.reference in self.silent and self.reference == self._settled:
+            name = self.deployment.microphones[self.reference]
+            self.warnings.append(f"the reference {name} is silent")
+        self._keep({index for index in self.alive if self._nodes[index] not in lost.nodes})
+
+    def _keep(self, microphones: set[int]) -> None:
+        """The first microphone of use takes a lost reference's place."""
+        reference, self.alive = self.alive[:1], [m for m in self.alive if m in microphones]
+        if set(reference).isdisjoint(self.usable):
             self._aligned = None
             self._put_first(min(self.usable, default=None))
 
@@ -270,6 +305,8 @@ class Exchange:
 
     def _call(self, asked: list[Request], program: Program | None = None) -> list[Reply]:
         with self.center.watch.counting(False):
+            if part := self.deployment.part:  # the nodes were told of it, so it is billed no more
+                asked = [(node, encode(["within", part.written(), each])) for node, each in asked]
             replies = self.center.call(asked, program)
         self.center.watch.add(sum(reply.seconds for reply in replies))
         return replies

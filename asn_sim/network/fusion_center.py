@@ -59,9 +59,9 @@ class FusionCenter:
         self.sketches, self.signals = Memo(4 * count), Memo(2 * count)
         self.outputs = Memo(max(KEPT_OUTPUT_BYTES // (4 * deployment.samples), 1))
         self.computed = Memo(KEPT_COMPUTATIONS)  # for `network.once`
-        self.fits: dict[tuple[int, ...], Fit] = {}  # with the filters that searches have solved
+        self.fits: dict[Hashable, Fit] = {}  # by part and subset: the filters that searches solved
         self.filter_room = KEPT_FILTER_BYTES
-        self.run_seconds: dict[int, float] = {}  # of WPE on its own, which depend on k alone
+        self.run_seconds: dict[tuple[int, ...], float] = {}  # of WPE, by the spectra's shape
         compile_kernels(deployment.processing.wpe)  # so that no trial is billed for it
 
     @classmethod

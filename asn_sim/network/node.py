@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,15 @@ from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.delays import EXCERPT_SECONDS, estimate_delay, speech_start
 from asn_sim.dsp.silence import level
 from asn_sim.dsp.sketch import Sketch
-from asn_sim.dsp.stft import shift
+from asn_sim.dsp.stretches import cut
+from asn_sim.network.parts import Part
 from asn_sim.network.programs import Program, unpack_program
 from asn_sim.network.settings import Deployment
 from asn_sim.network.transport.codecs import FULL_SCALE, encode_audio
 from asn_sim.network.transport.messages import decode, encode, encode_exactly
 from asn_sim.plugins.code import describe_fault
+
+SETTLING_SECONDS = 0.5  # at the start of a stretch, the talker before may still be heard
 
 
 @dataclass(frozen=True)
@@ -34,14 +37,17 @@ class Node:
     """A request is [verb, *arguments]. Microphones go by their index in the deployment."""
 
     def __init__(self, name: str, recordings: dict[int, Real], deployment: Deployment) -> None:
-        self._recordings, self._deployment = recordings, deployment
+        self._name, self._recordings, self._deployment = name, recordings, deployment
         self._link = deployment.link(name)
         self._alignment = deployment.processing.alignment
         self._delays: dict[tuple[int, int], int] = {}  # by reference and microphone
+        self._parts: dict[Part, Node] = {}  # itself, as it answers for each
 
     def answer(self, request: bytes, program: Program | None = None) -> Reply:
         verb, *arguments = decode(request)
         match verb:
+            case "within":
+                return self._within(Part.read(*arguments[0])).answer(arguments[1], program)
             case "excerpt":
                 return Reply([encode(self._excerpt(*arguments))])
             case "align":
@@ -59,28 +65,41 @@ class Node:
                 return Reply([encode(True)])
         raise ValueError(f"a node cannot answer {verb!r}")
 
+    def _within(self, part: Part) -> "Node":
+        if part not in self._parts:
+            deployment = replace(self._deployment, part=part)
+            self._parts[part] = Node(self._name, self._recordings, deployment)
+        return self._parts[part]
+
+    def _shown(self, index: int, advance: int = 0) -> Real:
+        deployment = self._deployment
+        return cut(self._recordings[index], deployment.shown, deployment.lag(index) + advance)
+
     def _excerpt(self, reference: int) -> list[Any]:
         """The reference's first second of speech, as the request that makes all nodes align."""
-        audio, deployment = self._recordings[reference], self._deployment
-        margin = round(deployment.processing.offset_bound * deployment.sample_rate)
-        start = speech_start(audio, deployment.sample_rate, margin)
+        deployment, longest = self._deployment, max(self._deployment.shown, key=len)
+        audio = cut(self._recordings[reference], (longest,), deployment.lag(reference))
+        seconds = max(deployment.processing.offset_bound, SETTLING_SECONDS * bool(deployment.part))
+        start = speech_start(audio, deployment.sample_rate, round(seconds * deployment.sample_rate))
         excerpt = audio[start : start + round(EXCERPT_SECONDS * deployment.sample_rate)]
         scale = (FULL_SCALE - 1) / max(float(np.abs(excerpt).max()), 1e-30)
-        return ["align", reference, start, np.rint(excerpt * scale).astype("<i2")]
+        return ["align", reference, longest.start + start, np.rint(excerpt * scale).astype("<i2")]
 
     def _align(self, reference: int, start: int, excerpt: Real) -> list[list[Any]]:
         """Each microphone's delay in samples, and its level."""
         reach, rate = self._deployment.reach, self._deployment.sample_rate
         answers = []
         for index, audio in self._recordings.items():
-            delay = 0 if index == reference else estimate_delay(excerpt, start, audio, reach, rate)
+            own = start + self._deployment.lag(index)
+            delay = 0 if index == reference else estimate_delay(excerpt, own, audio, reach, rate)
             self._delays[reference, index] = delay
-            answers.append([delay, np.float32(level(audio))])
+            answers.append([delay, np.float32(level(self._shown(index)))])
         return answers
 
     def _sketch(self, reference: int, index: int, bins: list[int], start: int, stop: int) -> Reply:
-        started, audio = time.perf_counter(), self._recordings[index].astype(np.float64)
-        spectra = self._alignment.spectra(audio, self._delays[reference, index])
+        started, delay = time.perf_counter(), self._delays[reference, index]
+        hops = self._alignment.whole_hops(delay) if self._deployment.part else 0
+        spectra = self._alignment.spectra(self._shown(index, hops).astype(np.float64), delay - hops)
         sketch = Sketch(self._alignment.stft, tuple(bins), range(start, stop)).cut(spectra)
         seconds = time.perf_counter() - started
         return Reply([encode(sketch)], seconds=seconds)
@@ -123,7 +142,7 @@ class Node:
         advance = (
             0 if reference is None else self._alignment.advance(self._delays[reference, index])
         )
-        return shift(self._recordings[index].astype(np.float64), advance)
+        return self._shown(index, advance).astype(np.float64)
 
 
 def _checked(result: Any, rows: int | None) -> list[Real]:

@@ -11,6 +11,7 @@ from asn_sim.dsp.gaps import bridged
 from asn_sim.dsp.settings import precision_of
 from asn_sim.network.exchange import Exchange
 from asn_sim.network.fusion_center import FusionCenter
+from asn_sim.network.parts import Part
 from asn_sim.network.settings import Deployment, Step
 from asn_sim.network.signals import Signal, signals_from_audio
 
@@ -18,7 +19,10 @@ from asn_sim.network.signals import Signal, signals_from_audio
 def receive(exchange: Exchange, subsets: list[Indices], step: Step) -> dict[int, Signal]:
     """All the audio of every microphone in these subsets."""
     used = sorted({index for subset in subsets for index in np.unique(subset).tolist()})
-    signals = signals_from_audio(exchange, used, exchange.deployment.frames, step)
+    streamed = exchange.deployment.streamed
+    signals = signals_from_audio(
+        exchange, used, streamed, exchange.deployment.frames(streamed), step
+    )
     return dict(zip(used, signals, strict=True))
 
 
@@ -33,7 +37,7 @@ def costs(exchange: Exchange, subsets: list[Indices]) -> Real:
         # Gaps are bridged from a subset's own microphones, so such a subset shares no work.
         whole = [key for key in keys if gapped.isdisjoint(_distinct_rows(by_key[key]).flat)]
         fits = dict(
-            zip(whole, _search(center, signals, [by_key[key] for key in whole]), strict=True)
+            zip(whole, _search(exchange, signals, [by_key[key] for key in whole]), strict=True)
         )
         found = []
         for key in keys:
@@ -41,7 +45,9 @@ def costs(exchange: Exchange, subsets: list[Indices]) -> Real:
                 found.append(fits[key].costs)
             else:
                 spectra, usable = gathered(deployment, signals, by_key[key])
-                found.append(run_wpe(spectra, settings, usable).costs)
+                found.append(
+                    run_wpe(spectra, settings, usable, counted=deployment.own_frames).costs
+                )
         return found
 
     return np.array(exchange.shared(center.costs, [key_of(each) for each in subsets], compute))
@@ -52,15 +58,17 @@ def renumbered(subset: Indices, rows: Indices) -> Indices:
     return np.broadcast_to(rows[_distinct_rows(subset)], subset.shape)
 
 
-def _search(center: FusionCenter, signals: dict[int, Signal], subsets: list[Indices]) -> list[Fit]:
+def _search(exchange: Exchange, signals: dict[int, Signal], subsets: list[Indices]) -> list[Fit]:
     """WPE on subsets without gaps, side by side."""
     if not subsets:
         return []
+    center, deployment = exchange.center, exchange.deployment
     (spectra, rows), keeps = _stack(signals), _reserve_filters(center, subsets)
     chosen = [renumbered(subset, rows) for subset in subsets]
-    fits = run_subsets(spectra, chosen, center.deployment.processing.wpe, None, keeps)
+    fits = run_subsets(spectra, chosen, deployment.processing.wpe, deployment.own_frames, keeps)
     if keeps:
-        center.fits.update(zip((tuple(each[0]) for each in subsets), fits, strict=True))
+        keys = ((deployment.part, *each[0]) for each in subsets)
+        center.fits.update(zip(keys, fits, strict=True))
     return fits
 
 
@@ -75,11 +83,11 @@ def _reserve_filters(center: FusionCenter, subsets: list[Indices]) -> bool:
     return True
 
 
-def searched(center: FusionCenter, subset: Indices) -> Fit | None:
+def searched(center: FusionCenter, part: Part | None, subset: Indices) -> Fit | None:
     """Each bin's filter, if a search has already solved every one of them."""
-    if any(tuple(row) not in center.fits for row in subset):
+    if any((part, *row) not in center.fits for row in subset):
         return None
-    fits = [center.fits[tuple(row)] for row in subset]
+    fits = [center.fits[part, *row] for row in subset]
     by_bin = [(e.costs[f], e.raised[f], e.filters[f], e.output[f]) for f, e in enumerate(fits)]
     return Fit(*map(np.array, zip(*by_bin, strict=True)))
 
@@ -95,15 +103,17 @@ def gathered(
     used = {index: signals[index] for index in np.unique(subset).tolist()}
     (stacked, rows), gapped = _stack(used), _gapped(deployment, used)
     spectra = take_subset(stacked, rows[subset])
-    usable = np.ones(spectra.shape[2], bool)
+    usable = np.ones(spectra.shape[2], bool) if (own := deployment.own_frames) is None else own
     usable[list(deployment.unusable)] = False
     if not gapped:
         return spectra, usable
     for row in np.unique(subset, axis=0):
         if not gapped.isdisjoint(row):
-            own, bins = np.sort(row), (subset == row).all(axis=1)
-            filled = bridged(stacked[:, rows[own]], [used[m].gaps for m in own], deployment.stft)
-            spectra[bins] = filled[bins][:, np.searchsorted(own, row)]
+            members, bins = np.sort(row), (subset == row).all(axis=1)
+            filled = bridged(
+                stacked[:, rows[members]], [used[m].gaps for m in members], deployment.stft
+            )
+            spectra[bins] = filled[bins][:, np.searchsorted(members, row)]
     return spectra, usable & ~deployment.stft.touching(used[subset[0, 0]].gaps)
 
 

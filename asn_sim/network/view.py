@@ -64,8 +64,9 @@ class NetworkView:
         if self._deployment.matched_by_sound:
             message = "devices were synchronised by their sound, so delays say nothing of distance"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
-        delays = self._exchange.aligned.delays
-        return np.array([delays[index] for index in self._alive]) / self.sample_rate
+        delays, lag = self._exchange.aligned.delays, self._deployment.lag
+        own = np.array([delays[index] + lag(index) for index in self._alive])
+        return (own - lag(self._exchange.reference)) / self.sample_rate
 
     def statistic(
         self, function: Callable[..., ArrayLike], given: Any = None, per_node: bool = False
@@ -97,7 +98,8 @@ class NetworkView:
         with self._asking() as exchange:
             if len(set(sketch.bins)) < sketch.stft.bins:
                 return np.stack(spectra_from_sketches(exchange, chosen, sketch), axis=1)
-            whole = signals_from_audio(exchange, chosen, sketch.frames, "share")
+            shown = self._deployment.shown
+            whole = signals_from_audio(exchange, chosen, shown, sketch.frames, "share")
             return np.stack([signal.spectra[list(sketch.bins)] for signal in whole], axis=1)
 
     def costs(self, subsets: Iterable[ArrayLike]) -> Real:
@@ -114,7 +116,7 @@ class NetworkView:
             return costs(exchange, checked)
 
     def sketch(self, bins: ArrayLike | None = None, seconds: float | None = None) -> Sketch:
-        stft, total = self._deployment.stft, len(self._deployment.frames)
+        stft, total = self._deployment.stft, len(self._deployment.frames(self._deployment.shown))
         first = self._exchange.speech_start // stft.hop
         frames = choose_frames(seconds, stft.hop / self.sample_rate, first, total)
         if len(frames) < (least := 2 * self.wpe.taps + self.wpe.delay):

@@ -36,7 +36,7 @@ from asn_sim.scenario.validation import explain, faulty_key
 Planned = tuple[list[Strategy], Entry]
 """A strategy's entry, with the function of each of its `strategies`."""
 
-OVERRIDABLE = ("reference", "enhancer")
+OVERRIDABLE = ("reference", "enhancer", "reselect")
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,8 @@ class EntryPlanner:
         if (found := self._find("strategy", written.use, key)) is None:
             return None
         given, errors = dict(written.model_extra or {}), len(self.problems.errors)
-        reference, enhancer = (self._setting(name, found[0], given, key) for name in OVERRIDABLE)
+        settings = [self._setting(name, found[0], given, key) for name in OVERRIDABLE]
+        reference, enhancer, (reselect, _) = settings
         rule, rules = self.rule(*reference)
         named = reference[0] if isinstance(reference[0], str) and len(reference[1]) > 1 else None
         entry = self._with_options(found, given, key, [*Strategy.keys, *OVERRIDABLE])
@@ -67,6 +68,7 @@ class EntryPlanner:
             selection=written.selection or self.scenario.selection,
             reference=rule or (named and str(named)),
             enhancer=enhancing,
+            reselect=dict(reselect) if isinstance(reselect, schema.Every) else reselect,
         )
 
     def rule(self, written: object, key: Key) -> tuple[Entry | None, list[Strategy]]:
@@ -111,7 +113,7 @@ class EntryPlanner:
     def _setting(
         self, name: str, plugin: Plugin, given: dict[str, Any], at: Key
     ) -> tuple[Any, Key]:
-        """Take an entry's own `reference` or `enhancer` from what is `given`, or the scenario's."""
+        """Take an entry's own setting from what is `given`, or else the scenario's."""
         if name not in given or name in plugin.options:
             return getattr(self.scenario, name), (name,)
         if name == "enhancer" and given[name] is None:
@@ -223,6 +225,8 @@ class EntryPlanner:
 def _adapter(name: str) -> TypeAdapter[Any]:
     if name == "enhancer":
         return TypeAdapter(schema.Enhancement)
+    if name == "reselect":
+        return TypeAdapter(schema.Reselect)
     return TypeAdapter(schema.Reference | None, config=ConfigDict(coerce_numbers_to_str=True))
 
 

@@ -16,7 +16,7 @@ SCORING_SHARE = 0.1  # of the audio's duration
 def scene_bytes(scene: SceneSettings, trials: Sequence[PlannedTrial]) -> int:
     """A strategy that declares no workload counts with its k microphones."""
     count = len(scene.microphones)
-    copies = 3 if scene.diffuse_snr_db is not None else 1
+    copies = 1 + 2 * (scene.diffuse_snr_db is not None) + 2 * bool(scene.turns)
     rendered = scene.samples * (4 * count * copies + 120)
     most = max((_trial_bytes(scene, trial) for trial in trials), default=0)
     room = 0 if scene.room is None else simulation_bytes(scene.room, count)
@@ -26,12 +26,13 @@ def scene_bytes(scene: SceneSettings, trials: Sequence[PlannedTrial]) -> int:
 def scene_seconds(scene: SceneSettings, trials: Sequence[PlannedTrial]) -> float:
     """On one core. Work that trials share counts once."""
     count, shared = len(scene.microphones), {}
-    seconds = 0.0 if scene.room is None else simulation_seconds(scene.room, count)
+    places = sum(turn.steps + 1 for turn in set(scene.turns)) or 1
+    seconds = 0.0 if scene.room is None else places * simulation_seconds(scene.room, count)
     for trial in trials:
         entry, (runs, share) = trial.entry, trial.workload
         wpe_seconds = _wpe_seconds(scene, trial, trial.k or count)
         seconds += wpe_seconds + SCORING_SHARE * scene.samples / scene.sample_rate
-        settings = repr([entry.options, spelt_out(entry.reference)])
+        settings = repr([entry.options, spelt_out(entry.reference), entry.reselect])
         key = id(trial.processing), entry.use, settings, entry.takes_k and trial.k
         shared[key] = runs * share * wpe_seconds
     return seconds + sum(shared.values())
@@ -49,5 +50,14 @@ def _trial_bytes(scene: SceneSettings, trial: PlannedTrial) -> int:
 def _wpe_seconds(scene: SceneSettings, trial: PlannedTrial, microphones: int) -> float:
     stft, wpe = trial.processing.alignment.stft, trial.processing.wpe
     order, frames = microphones * wpe.taps, stft.frame_count(scene.samples)
-    flops = 2 * order**2 * frames + 4 / 3 * order**3 + 40 * order * frames
+    parts = _parts(scene, trial, microphones)
+    frames += (parts - 1) * sum(trial.processing.margins(scene.sample_rate)) // stft.hop
+    flops = 2 * order**2 * frames + parts * 4 / 3 * order**3 + 40 * order * frames
     return flops * stft.bins * wpe.iterations * precision_of(wpe).itemsize / 4 / FLOPS
+
+
+def _parts(scene: SceneSettings, trial: PlannedTrial, k: int) -> int:
+    if isinstance(reselect := trial.entry.reselect, dict):
+        each = max(reselect["every"] * scene.sample_rate, trial.processing.shortest_part(k))
+        return max(int(scene.samples / each), 1)
+    return 1 if reselect == "never" else len(scene.speaking)

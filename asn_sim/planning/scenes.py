@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 from asn_sim.acoustics.rooms.room import Room
 from asn_sim.acoustics.setting import Emitter, InputFile, Microphone, SceneSettings
+from asn_sim.acoustics.turns import Turn, samples_spoken, schedule
+from asn_sim.planning.conversations import PlacedTurn, check_walk, files_of_talkers, place_turns
 from asn_sim.planning.emitters import check_heard, check_inside, measured_channels
 from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.microphones import Mounted, directivity_of, mount
 from asn_sim.planning.rooms import SHAPE, check_room, extremes, is_drawn, room_of
-from asn_sim.planning.speech import interferer_files, talker_files
+from asn_sim.planning.speech import further_files, talker_files
 from asn_sim.scenario import schema
 from asn_sim.scenario.layouts import count_points, is_random, place
 from asn_sim.scenario.placed import Placed
@@ -93,12 +95,22 @@ class _ScenePlanner:
         repeat = self.repeat
         scenario, problems, noise = self.scenario, self.problems, self.scenario.noise
         placed = all([self._is_placed(each) for each in mounted])  # noqa: C419 (each reports)
-        self._check_distinct(sources)
+        self._check_distinct([each for each in sources if not getattr(each.entry, "turns", None)])
         scenes = []
         for index, source in enumerate(sources):
-            files, samples = self._speech(repeat * len(sources) + index, index + repeat)
-            talker, microphones = self._emitter(source, files, mounted, placed)
-            talker = replace(talker, transcript=self._transcript(files, samples))
+            number = repeat * len(sources) + index
+            talkers, turns = list[Emitter](), list[Turn]()
+            if written := place_turns(scenario, source, self.room, repeat, problems):
+                samples = self._length_of_turns(number, index + repeat)
+                talkers, turns, microphones = self._conversation(
+                    written, samples, number, index + repeat, mounted, placed
+                )
+                files = tuple(file for each in talkers for file in each.files)
+                talker = replace(talkers[0], name=source.name, files=files)
+            else:
+                files, samples = self._speech(number, index + repeat)
+                talker, microphones = self._emitter(source, files, mounted, placed)
+                talker = replace(talker, transcript=self._transcript(files, samples))
             interferers = tuple(self._interferers(talker, index + repeat, samples, mounted, placed))
             scene = SceneSettings(
                 seed=scenario.seed,
@@ -111,11 +123,51 @@ class _ScenePlanner:
                 interferers=interferers,
                 sensor_snr_db=noise.sensor_snr_db,
                 diffuse_snr_db=noise.diffuse_snr_db,
+                talkers=tuple(talkers),
+                turns=tuple(turns),
             )
             if noise.diffuse_snr_db is not None and scene.positions is None:
                 problems.error(("noise", "diffuse_snr_db"), "it needs every microphone's position")
             scenes.append(scene)
         return scenes
+
+    def _conversation(
+        self,
+        written: list[PlacedTurn],
+        samples: int,
+        number: int,
+        first_file: int,
+        mounted: list[Mounted],
+        placed: bool,
+    ) -> tuple[list[Emitter], list[Turn], tuple[Microphone, ...]]:
+        """The talkers that get a turn, one round of turns, and the microphones."""
+        rate, turns = self.scenario.sample_rate, []
+        standing = [self._emitter(each.source, (), mounted, placed) for each in written]
+        for each, (emitter, _) in zip(written, standing, strict=True):
+            check_walk(each, self.room, mounted * (placed and self.room_is_sound), self.problems)
+            place = emitter.position, each.entry.to, emitter.directivity
+            turns.append(Turn(each.talker, round(each.entry.seconds * rate), *place))
+        if (held := len(list(schedule(turns, samples)))) < len(turns):
+            self.inputs.notes.append(
+                f"{samples / rate:g} s of speech hold only {held} of {len(turns)} turns; "
+                "raise speech.seconds"
+            )
+        spoken = samples_spoken(turns, samples)
+        firsts = [[each.talker for each in written].index(talker) for talker in spoken]
+        self._check_distinct([written[index].source for index in firsts])
+        wanted = [(written[i], n / rate) for i, n in zip(firsts, spoken.values(), strict=True)]
+        files = files_of_talkers(
+            self.scenario, wanted, number, first_file, self.inputs, self.problems
+        )
+        talkers = [replace(standing[i][0], files=own) for i, own in zip(firsts, files, strict=True)]
+        return talkers, turns[:held], standing[0][1]
+
+    def _length_of_turns(self, number: int, first_file: int) -> int:
+        if self.transcribed:
+            self.inputs.notes.append("turns cut the files, so conversations have no transcript")
+        speech, rate = self.scenario.speech, self.scenario.sample_rate
+        whole = self._speech(number, first_file)[1] if speech.utterances else 0
+        return whole or max(round(speech.seconds * rate), 1)
 
     def _interferers(
         self, talker: Emitter, turn: int, samples: int, mounted: list[Mounted], placed: bool
@@ -133,7 +185,7 @@ class _ScenePlanner:
             files: tuple[InputFile, ...] = ()
             with self.problems.at((*key, "files")):
                 further = (index + 1) / (len(entries) + 1)
-                files = interferer_files(entry.files, turn, further, seconds, avoided, self.inputs)
+                files, _ = further_files(entry.files, turn, further, seconds, avoided, self.inputs)
             avoided |= {file.path for file in files if shuffled}
             if files and files[0].sha256 in playing:
                 self.inputs.notes.append(f"{source.name} plays the same audio as another source")

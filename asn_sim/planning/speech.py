@@ -1,7 +1,7 @@
 """Which files each scene plays."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from itertools import count
 from pathlib import Path
 
@@ -23,40 +23,54 @@ def talker_files(
     files = inputs.audio_files(speech.files)
     if (speech.utterances or 0) > len(files):
         raise InputError(f"speech.utterances is {speech.utterances}, and only {len(files)} match")
-    if speech.order == "sorted":
-        key = speech, turn % len(files)
-        return inputs.once(key, lambda: _fill(_from(files, turn), speech, inputs))
-    fresh: tuple[list[Played], deque[Path], Iterator[int]] = [], deque(), count()
-    hands, deck, rounds = inputs.once((speech, "deck", seed), lambda: fresh)
+    if speech.order == "shuffled":
+        return dealt_files(speech, seed, speech, number, set(), inputs)
+    key = speech, turn % len(files)
+    return inputs.once(key, lambda: _fill(_from(files, turn), speech, inputs))
+
+
+def dealt_files(
+    speech: schema.Speech,
+    seed: int,
+    game: Hashable,
+    player: Hashable,
+    avoided: set[Path],
+    inputs: Inputs,
+) -> Played:
+    """The player's files. One who has none yet gets the next from the game's deck."""
+    files = inputs.audio_files(speech.files)
+    fresh: tuple[dict[Hashable, Played], deque[Path], Iterator[int]] = {}, deque(), count()
+    hands, deck, rounds = inputs.once((speech.files, "deck", seed, game), lambda: fresh)
 
     def dealt() -> Iterator[Path]:
-        """A hand that spans two rounds passes over the files that it holds already."""
+        """A hand that spans two rounds passes over the files that are held already."""
         held: set[Path] = set()
         while len(held) < len(files):
             if not deck:
                 order = stream(seed, "speech", next(rounds)).permutation(len(files))
-                deck.extend(sorted((files[index] for index in order), key=held.__contains__))
+                shuffled = (files[index] for index in order)
+                deck.extend(sorted(shuffled, key=lambda path: (path in held, path in avoided)))
             held.add(deck[0])
             yield deck.popleft()
 
-    while len(hands) <= number:
-        hands.append(_fill(dealt(), speech, inputs))
-    return hands[number]
+    if player not in hands:
+        hands[player] = _fill(dealt(), speech, inputs)
+    return hands[player]
 
 
-def interferer_files(
+def further_files(
     patterns: tuple[str, ...],
     turn: int,
     further: float,
     seconds: float,
     avoided: set[Path],
     inputs: Inputs,
-) -> tuple[InputFile, ...]:
+) -> Played:
     """From file `turn`, and a share of all files `further` on. The `avoided` come last."""
     files = inputs.audio_files(patterns)
     rotated = _from(files, turn + int(further * len(files)))
     wanted = schema.Speech.model_construct(seconds=seconds)
-    return _fill(sorted(rotated, key=avoided.__contains__), wanted, inputs)[0]
+    return _fill(sorted(rotated, key=avoided.__contains__), wanted, inputs)
 
 
 def sharing_note(scenes: Iterable[SceneSettings], random_layout: bool) -> str | None:

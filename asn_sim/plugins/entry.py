@@ -9,6 +9,9 @@ from asn_sim.plugins.kinds import Kind
 from asn_sim.plugins.score import Score
 from asn_sim.seeds import digest
 
+Reselect = str | dict[str, float]
+"""never, talker, true_talker or {every: SECONDS}."""
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -30,6 +33,7 @@ class Entry:
     draws: int | None = field(default=None, compare=False)  # None unless it takes `rng`
     draw: int | None = None
     reference: "Entry | str | None" = None  # a rule or a microphone; None is the scene's first
+    reselect: Reselect = "never"
     enhancer: "Entry | None" = field(default=None, compare=False)
     metrics: tuple["Entry", ...] = ()  # that an oracle's options name beside the scenario's
 
@@ -68,7 +72,7 @@ class Entry:
 
     @property
     def oracle(self) -> bool:
-        return any("truth" in each.needs for each in self.plugins)
+        return self.reselect == "true_talker" or any("truth" in e.needs for e in self.plugins)
 
     @property
     def per_frequency(self) -> bool:
@@ -89,6 +93,7 @@ class Entry:
         chosen = {"options": self.options, "per_frequency": self.per_frequency, "draw": self.draw}
         chosen |= {"inputs": self.inputs, "metrics": [each.digest for each in self.metrics]}
         chosen["reference"] = self.rule.decisive() if self.rule else self.reference
+        chosen["reselect"] = self.reselect != "never" and self.reselect
         return code | {key: value for key, value in chosen.items() if value}
 
     def labels(self) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def _chosen(
     microphones: list[Track], choice: Choice, request: Request
 ) -> tuple[list[Track], Indices]:
     """The selected microphones on their reference's clock, and the subset of each bin in those."""
-    subset = np.array(choice.subset)
+    subset = np.array(choice.picks[0].subset)
     if subset.shape[1] == len(microphones):  # nothing was left out, so they keep their order
         subset = np.array([[subset[0, 0], *np.sort(subset[0, 1:])]])
     used = most_used_first(subset)

@@ -39,7 +39,7 @@ class Setup:
         leader, trial = self._leader(self.request.exact)
         trial = replace(trial, entry=replace(trial.entry, reference=None))
         choice = _choice(leader.carry_out(trial, subset))
-        if choice.subset[0][0] != 0:
+        if choice.picks[0].reference != 0:
             raise RunError(f"{self.microphones[0].name} was lost on its link; lower packet_loss")
         finished = leader.enhance(trial, None, choice)
         if finished.audio is None:

@@ -14,7 +14,8 @@ from asn_sim.report.markup import fill, summary_of
 from asn_sim.report.overview import Overview
 from asn_sim.report.wording import listed, number, scene_name, title, values_text
 from asn_sim.statistics.outcomes import TRAFFIC
-from asn_sim.trial.rows import Row
+from asn_sim.trial.joining import joined
+from asn_sim.trial.rows import Finished, Row, Spliced
 from asn_sim.words import counted
 
 LONGEST_SECONDS = 30  # of a player, whose audio is stored in the notebook
@@ -26,6 +27,7 @@ def scene_html(scene: RenderedScene, swept: dict[str, Any]) -> str:
         "id": settings.digest,
         "swept values": values_text(swept),
         "microphones": listed(settings.names, most=12),
+        "talkers": listed((each.name for each in settings.talkers), most=12),
         "flaws": listed((f"{name} ({kind})" for name, kind in settings.flawed.items()), most=12),
         "audio": f"{settings.samples / settings.sample_rate:g} s at {settings.sample_rate} Hz",
         "T60": "unknown" if t60 is None else f"{t60:.2f} s",
@@ -36,7 +38,8 @@ def scene_html(scene: RenderedScene, swept: dict[str, Any]) -> str:
     )
 
 
-def trial_html(scene: RenderedScene, row: Row, output: Real | None, scores: list[Score]) -> str:
+def trial_html(scene: RenderedScene, row: Row, finished: Finished, scores: list[Score]) -> str:
+    output = finished.audio
     heading, rate = f"Trial: {row['strategy']}", scene.settings.sample_rate
     facts = {"failed": row["error"], "warnings": "; ".join(row["warnings"])}
     if output is None:
@@ -44,11 +47,12 @@ def trial_html(scene: RenderedScene, row: Row, output: Real | None, scores: list
     measures = [*(each for score in scores for each in (score, score.gain)), "cost"]
     facts = {
         "selected": listed(row["selected"], most=12),
+        "parts": listed(map(_part, row["parts"] or ()), most=6),
         **{title(measure): number(measure, row[measure]) for measure in measures},
         "traffic": f"{row['bytes']:,} bytes, {number(TRAFFIC, row['bytes'] / row['bytes_all'])}",
         **facts,
     }
-    clips = {"output": output} | _input(scene, scene.settings.names.index(row["selected"][0]))
+    clips = {"output": output} | _input(scene, finished.reference)
     return _card(f"{heading} at k = {row['k']}", facts, clips, rate)
 
 
@@ -57,9 +61,17 @@ def results_html(overview: Overview) -> str:
     return fill("notebook.html", heading=heading, **summary_of(overview))
 
 
-def _input(scene: RenderedScene, reference: int) -> dict[str, Real]:
-    name = scene.settings.names[reference]
-    return {f"{name}, unprocessed": scene.recordings[reference], "clean": scene.clean(reference)}
+def _part(part: Row) -> str:
+    return f"{part['seconds']:.3g} s ({', '.join(part['selected'])})"
+
+
+def _input(scene: RenderedScene, reference: Spliced | int) -> dict[str, Real]:
+    name = scene.settings.names[reference] if isinstance(reference, int) else "references"
+    rate = scene.settings.sample_rate
+    return {
+        f"{name}, unprocessed": joined(reference, scene.recordings.__getitem__, rate),
+        "clean": joined(reference, scene.clean, rate),
+    }
 
 
 def _card(heading: str, facts: dict[str, str], clips: dict[str, Real], sample_rate: int) -> str:

@@ -120,6 +120,8 @@ def chosen(rows: Iterable[Row]) -> str:
         return MISSING
     if finished[0].get("keeps_all"):
         return "keeps all"
+    if any(len(row.get("parts") or ()) > 1 for row in finished):
+        return "by part"
     if any(row.get("selection") == "per_frequency" for row in finished):
         return "by frequency"
     return _usual(finished)

@@ -1,6 +1,7 @@
 """Nodes and sources with their names and positions, from a list or a layout."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from asn_sim.acoustics.rooms.room import Room
-from asn_sim.dsp.arrays import Real
+from asn_sim.dsp.arrays import Point, Real
 from asn_sim.errors import InputError, suggest
 from asn_sim.scenario import schema
 from asn_sim.scenario.keys import Key
@@ -18,6 +19,7 @@ from asn_sim.scenario.problems import Problems
 from asn_sim.seeds import stream
 
 MOST_DRAWS = 2000  # for one random point
+TALKERS_APART = 0.5  # metres, at least
 
 
 def count_points(entries: tuple[object, ...] | schema.Layout) -> int:
@@ -75,6 +77,19 @@ def place(
     return placed
 
 
+def further_talkers(
+    layout: schema.SourceLayout, first: Point, room: Room, seed: int, *names: str | int
+) -> list[Point]:
+    """The places of a random conversation, the given one first. Raises InputError."""
+    assert layout.random is not None
+    places = [first]
+    for talker in range(1, layout.talkers):
+        rng = stream(seed, "talkers", *names, talker)
+        x, y, z = np.round(_random_point(layout.random, room, rng, places), 9).tolist()
+        places.append((x, y, z))
+    return places
+
+
 def _rows(file: Path, section: str, names: tuple[str, ...] | None) -> list[Placed]:
     rows = _read_cached(file, section, file.stat().st_mtime_ns if file.is_file() else 0)
     if names is None:
@@ -107,12 +122,16 @@ def _points(layout: schema.Layout, room: Room | None, streams: list[np.random.Ge
     return np.array([_random_point(layout.random, room, rng) for rng in streams])
 
 
-def _random_point(settings: schema.Random, room: Room, rng: np.random.Generator) -> Real:
+def _random_point(
+    settings: schema.Random, room: Room, rng: np.random.Generator, talkers: Sequence[Point] = ()
+) -> Real:
     low, high = room.extent + np.array([[settings.margin], [-settings.margin]])
     if settings.height is not None:
         low[2], high[2] = min(settings.height), max(settings.height)
     for _ in range(MOST_DRAWS if np.all(low <= high) else 0):
         point = rng.uniform(low, high)
-        if room.clearance(complex(point[0], point[1])) >= settings.margin - 1e-9:
+        free = all(math.dist(point[:2], each[:2]) >= TALKERS_APART for each in talkers)
+        if free and room.clearance(complex(point[0], point[1])) >= settings.margin - 1e-9:
             return point
-    raise InputError(f"a margin of {settings.margin:g} m leaves no space ({room.bounds})")
+    purpose = f" for {len(talkers) + 1} talkers {TALKERS_APART:g} m apart" * bool(talkers)
+    raise InputError(f"a margin of {settings.margin:g} m leaves no space{purpose} ({room.bounds})")

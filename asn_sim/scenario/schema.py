@@ -150,6 +150,7 @@ OpusRate = Annotated[float, Field(ge=6, le=256)]
 Retries = Annotated[int, Field(ge=0, le=1000), WHOLE]
 PatternChoice = Annotated[Pattern, choice(Pattern)]
 Facing = Annotated[float | Literal["random"], BeforeValidator(_facing)]
+TurnSeconds = Annotated[float, Field(ge=0.1, le=MOST_SECONDS)]
 Offsets = Annotated[
     Annotated[tuple[Point, ...], Field(min_length=1), Tag("<list>")]
     | Annotated[int, Field(ge=1, le=MOST_MICROPHONES), WHOLE, Tag("<value>")],
@@ -185,7 +186,7 @@ class NodeEntry(Section):
 
 
 class SourceEntry(Section):
-    """One talker position, which gives its own scene."""
+    """A source of sound that stays in one place."""
 
     name: Name | None = None
     position: Point | None = None
@@ -197,6 +198,37 @@ class SourceEntry(Section):
     """Picks among a SOFA file's measurements, counted from 1."""
     emitter: Count | None = None
     """Picks among a SOFA file's emitters, counted from 1."""
+
+
+class TurnEntry(Section):
+    """A stretch in which one talker speaks. Turns that start at one place are one talker."""
+
+    seconds: TurnSeconds
+    position: Point | None = None
+    to: Point | None = None
+    """Where the talker walks during the turn, in a straight line and a simulated room."""
+    name: Name | None = None
+    """The talker's. With measured responses it stands for {source}."""
+    files: Files | None = None
+    """The talker's own speech. By default each talker takes other files of `speech`."""
+    facing: Facing | None = None
+    """In place of the source's."""
+    measurement: Count | None = None
+    emitter: Count | None = None
+
+
+class TalkerEntry(SourceEntry):
+    """One talker's position, or a conversation. Each gives its own scene."""
+
+    turns: Annotated[tuple[TurnEntry, ...], Field(min_length=1)] | None = None
+    """They go round until the speech's time is filled."""
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        for key in ("position", "measurement", "emitter") if self.turns else ():
+            if getattr(self, key) is not None:
+                raise ValueError(f"with turns, `{key}` belongs in each turn")
+        return self
 
 
 class Grid(Section):
@@ -260,6 +292,20 @@ class NodeLayout(Layout):
     """Makes each node an array: offsets from its point, or with measured responses a count."""
 
 
+class SourceLayout(Layout):
+    """Many sources at once: exactly one of grid, line, circle, random and csv."""
+
+    talkers: Annotated[int, Field(ge=1, le=100), WHOLE] = 1
+    """With `random`: each source is a conversation of so many talkers."""
+    turn_seconds: TurnSeconds = 6
+
+    @model_validator(mode="after")
+    def _drawn(self) -> Self:
+        if self.talkers > 1 and self.random is None:
+            raise ValueError("talkers goes with random; to place them yourself, list `turns`")
+        return self
+
+
 class FlawEntry(Section):
     """Something wrong with some microphones. Each kind has its own settings."""
 
@@ -315,7 +361,7 @@ class Speech(Section):
 
 
 class StrategyEntry(Section):
-    """A strategy. Any further key is one of its options, or its own `reference` or `enhancer`."""
+    """A strategy. A further key is an option, or its own `reference`, `enhancer` or `reselect`."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -348,6 +394,18 @@ Enhancement = Annotated[PluginEntry, _bare("use", PluginEntry)]
 Reference = Annotated[
     Annotated[Name, Tag("<value>")] | Annotated[PluginEntry, Tag("<mapping>")],
     _forms("a microphone's name or {use: STRATEGY}"),
+]
+
+
+class Every(Section):
+    every: TurnSeconds
+    """Seconds after which the microphones are chosen anew."""
+
+
+Occasion = Literal["never", "talker", "true_talker"]
+Reselect = Annotated[
+    Annotated[Occasion, choice(Occasion), Tag("<value>")] | Annotated[Every, Tag("<mapping>")],
+    _forms("never, talker, true_talker or {every: SECONDS}"),
 ]
 
 
@@ -469,11 +527,11 @@ class Scenario(Section):
     ]
     sources: Annotated[
         Annotated[
-            tuple[Annotated[SourceEntry, _bare("name", SourceEntry)], ...],
+            tuple[Annotated[TalkerEntry, _bare("name", TalkerEntry)], ...],
             Field(min_length=1),
             Tag("<list>"),
         ]
-        | Annotated[Layout, Tag("<mapping>")],
+        | Annotated[SourceLayout, Tag("<mapping>")],
         _forms("a list of sources or a layout"),
     ]
     seed: Annotated[int, Field(ge=0, lt=2**64), WHOLE] = 0
@@ -481,6 +539,8 @@ class Scenario(Section):
     speech: Speech = Field(default_factory=Speech)
     reference: Reference | None = None
     """A microphone's name, or {use: STRATEGY} to choose one. By default the first."""
+    reselect: Reselect = "never"
+    """When to choose anew: never, for each talker or true_talker, or {every: SECONDS}."""
     strategies: Annotated[
         tuple[Annotated[StrategyEntry, _bare("use", StrategyEntry)], ...],
         Field(min_length=1, default=("group_sparsity",)),

@@ -166,13 +166,28 @@ def _flawed(row: Row) -> tuple[float, float]:
     """Whether the reference is flawed, and what share of the others. NaN where nothing is."""
     if not (succeeded(row) and row.get("flawed") and row.get("selected")):
         return np.nan, np.nan
-    reference, *others = (name in row["flawed"] for name in row["selected"])
-    return reference, sum(others) / len(others) if others else np.nan
+    parts, flawed = parts_of(row), row["flawed"]
+    shares = [
+        (first in flawed, np.mean([name in flawed for name in others]) if others else np.nan)
+        for first, *others in (part["selected"] for part in parts)
+    ]
+    reference, companions = np.average(np.array(shares), 0, [part["seconds"] for part in parts])
+    return reference, companions
 
 
-def references(rows: Iterable[Row]) -> set[str]:
-    """Those that the finished trials ended with."""
-    return {row["selected"][0] for row in rows if succeeded(row) and row.get("selected")}
+def parts_of(row: Row) -> list[Row]:
+    """A finished trial's. Without `reselect` there is one, whose length is of no account."""
+    return row.get("parts") or [{"seconds": 1, "selected": row["selected"]}]
+
+
+def references(rows: Iterable[Row]) -> set[Hashable]:
+    """Those that the finished trials ended with. Of several parts, it is all with their times."""
+
+    def reference(parts: list[Row]) -> Hashable:
+        timed = [(part["selected"][0], part.get("stretches")) for part in parts]
+        return timed[0][0] if len(parts) == 1 else hashable(timed)
+
+    return {reference(parts_of(row)) for row in rows if succeeded(row) and row.get("selected")}
 
 
 def costs_compare(rows: Sequence[Row]) -> bool:

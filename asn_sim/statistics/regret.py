@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from asn_sim.dsp.arrays import Indices, Real
-from asn_sim.statistics.outcomes import Outcomes, average_draws, costs_compare, succeeded
+from asn_sim.statistics.outcomes import Outcomes, average_draws, costs_compare, parts_of, succeeded
 from asn_sim.trial.rows import Row, TrialDetails
 
 # Where chance is this close to the optimum, as at k = 1, their difference is rounding error.
@@ -74,7 +74,13 @@ def _optimal_shares(outcomes: Outcomes, optimum: Indices, details: Details) -> R
             return _share_of_bins(_by_bin(details(row)), best_by_bin(index))
         if any(trial.get(key) is None for trial in (row, best) for key in ("selected", "cost")):
             return np.nan
-        return set(row["selected"]) == set(best["selected"]) or row["cost"] <= best["cost"]
+        parts = parts_of(row)
+        same = [
+            set(a["selected"]) == set(b["selected"])
+            for a, b in zip(parts, parts_of(best), strict=True)
+        ]
+        seconds = [part["seconds"] for part in parts]
+        return row["cost"] <= best["cost"] or float(np.average(same, weights=seconds))
 
     pairs = zip(outcomes.rows, optimum.tolist(), strict=True)
     shares = [share(row, index) for rows, index in pairs for row in rows]

@@ -3,14 +3,16 @@
 from contextlib import suppress
 from dataclasses import asdict
 
+from asn_sim.network.parts import Part
 from asn_sim.store import journal
 from asn_sim.store.folder import Folder
-from asn_sim.trial.rows import Choice, Kept, Scored, Traffic
+from asn_sim.trial.rows import Choice, Kept, Pick, Scored, Traffic
 
 
 def keep_choice(folder: Folder, scene: str, choice: Choice) -> None:
     traffic = list(map(asdict, choice.traffic))
-    journal.append(folder.kept(scene), [vars(choice) | {"traffic": traffic}])
+    picks = [vars(each) | {"part": each.part and each.part.written()} for each in choice.picks]
+    journal.append(folder.kept(scene), [vars(choice) | {"traffic": traffic, "picks": picks}])
 
 
 def keep_scores(folder: Folder, scene: str, scores: dict[str, Scored]) -> None:
@@ -27,5 +29,9 @@ def read_kept(folder: Folder, scene: str) -> Kept:
                 kept.scores |= {key: (a, b, c) for key, (a, b, c) in record["scores"].items()}
             else:
                 record["traffic"] = [Traffic(**each) for each in record["traffic"]]
+                record["picks"] = [
+                    Pick(**each | {"part": each["part"] and Part.read(*each["part"])})
+                    for each in record["picks"]
+                ]
                 kept.choices.append(Choice(**record))
     return kept

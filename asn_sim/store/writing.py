@@ -105,6 +105,8 @@ class TrialWriter:
             sample_rate=settings.sample_rate,
             clean_audio=clean,
             unprocessed_audio=unprocessed,
+            turns=settings.listed_turns() if settings.turns else None,
+            seconds=settings.samples / settings.sample_rate,
         )
         journal.append(
             self._folder.details(settings.digest), [{"scene": settings.digest} | vars(details)]

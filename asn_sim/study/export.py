@@ -76,6 +76,7 @@ def _labels(plan: Plan, scene: PlannedScene) -> dict[str, Any]:
         "nodes": settings.nodes,
         "positions": settings.positions,
         "source_position": settings.talker.position,
+        "turns": settings.listed_turns(),
     }
 
 

@@ -36,16 +36,17 @@ class Trial:
     audio: Real | None = field(repr=False)  # the output, or None if the trial failed
     _scene: RenderedScene = field(repr=False)
     _scores: list[Score] = field(repr=False)
+    _finished: Finished = field(repr=False)
     _holds_truth = True
 
     def _repr_html_(self) -> str:
         from asn_sim.report.notebook import trial_html
 
-        return trial_html(self._scene, self.row, self.audio, self._scores)
+        return trial_html(self._scene, self.row, self._finished, self._scores)
 
 
 class Scene:
-    """One talker in one room. It is rendered when its audio is first needed.
+    """One talker or conversation in one room. It is rendered when its audio is first needed.
 
     Its arrays are read-only, since trials use them too. Their rows follow `microphones`, with the
     reference first.
@@ -81,13 +82,18 @@ class Scene:
 
     @property
     def responses(self) -> Real:
-        """(microphone, sample): the impulse responses from the talker."""
+        """(microphone, sample): the impulse responses from the talker's first position."""
         return _frozen(self._rendered.responses.full)
 
     @property
     def dry(self) -> Real:
-        """(sample,): the speech, at the level at which `responses` turn it into `audio`."""
+        """(sample,): all speech, at the level at which `responses` turn it into `audio`."""
         return _frozen(self._rendered.speech)
+
+    @property
+    def turns(self) -> list[dict[str, Any]]:
+        """Who speaks when and where: each turn's `talker`, `start`, `stop`, `position` and `to`."""
+        return self._planned.settings.listed_turns()
 
     def connect(self) -> Network:
         """A new network, as a strategy gets it. `network.bytes` is its bill so far."""
@@ -110,7 +116,7 @@ class Scene:
             *_, finished = run_trial(trial, lead, scorer, [])
         assert isinstance(finished, Finished)
         row = joined_row(heading.labels(), finished.measured, plan.scores)
-        return Trial(json.loads(json.dumps(row)), finished.audio, scene, plan.scores)
+        return Trial(json.loads(json.dumps(row)), finished.audio, scene, plan.scores, finished)
 
     @cached_property
     def _rendered(self) -> RenderedScene:

@@ -1,31 +1,45 @@
 """What the fusion center itself can say of a choice: who was selected, and the bill."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from asn_sim.dsp.arrays import Indices
+from asn_sim.dsp.stretches import length
 from asn_sim.network.exchange import Exchange
 from asn_sim.network.settings import STEPS
 from asn_sim.network.signals import Signal
-from asn_sim.trial.rows import Row, Traffic, warnings_at
+from asn_sim.trial.rows import Pick, Row, Traffic, warnings_at
 
 MUCH_LOSS = 0.25  # some gaps are the rule on a lossy link, and so many are worth a word
 
 
-def measured(
-    exchange: Exchange, subset: Indices, signals: dict[int, Signal]
-) -> tuple[Row, list[Traffic]]:
-    """`subset` is (row, k), by rank, with one row or one for each bin."""
-    names, bill = exchange.deployment.microphones, exchange.bill
-    traffic = [Traffic(*item, size) for item, size in bill.traffic.items()]
-    losses = [
-        f"{names[index]} lost {signal.lost_share:.0%} of its audio"
+def losses(exchange: Exchange, signals: dict[int, Signal]) -> list[str]:
+    return [
+        f"{exchange.deployment.microphones[index]} lost {signal.lost_share:.0%} of its audio"
         for index, signal in signals.items()
         if signal.lost_share >= MUCH_LOSS
     ]
-    row = {
-        "k": subset.shape[1],
-        "warnings": [*warnings_at(subset.shape[1], exchange.warnings), *losses],
-        "selected": [names[index] for index in most_used_first(subset)],
+
+
+def measured(exchange: Exchange, picks: list[Pick], reselects: bool) -> tuple[Row, list[Traffic]]:
+    deployment, bill = exchange.deployment, exchange.bill
+    traffic = [Traffic(*item, size) for item, size in bill.traffic.items()]
+    k, rate = max(len(pick.subset[0]) for pick in picks), deployment.sample_rate
+    parts: list[Row] = [
+        {
+            "seconds": length(stretches) / rate,
+            "selected": [deployment.microphones[m] for m in most_used_first(np.array(pick.subset))],
+            "stretches": [[each.start / rate, each.stop / rate] for each in stretches],
+        }
+        for pick in picks
+        for stretches in [replace(deployment, part=pick.part).shown]
+    ]
+    row: Row = {
+        "k": k,
+        "warnings": warnings_at(k, exchange.warnings),
+        "selected": list(dict.fromkeys(name for part in parts for name in part["selected"])),
+        "parts": parts if reselects else None,
         "bytes": bill.traffic.total(),
         **{f"bytes_{step}": sum(t.bytes for t in traffic if t.step == step) for step in STEPS},
         "link_seconds_to_output": bill.link_seconds,

@@ -49,7 +49,8 @@ def truth_for(
         metric, finished = metric or scorer.known(name), foresee(alive[ranking])
         return math.nan if finished is None else scorer.merit(finished, metric)
 
-    return replace(scorer.truth(alive[None]), _foresee=score)
+    deployment = exchange.deployment
+    return replace(scorer.truth(alive[None], deployment, deployment.shown), _foresee=score)
 
 
 def grounds_of(trial: PlannedTrial, scorer: "Scorer") -> dict[str, str]:

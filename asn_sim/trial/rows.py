@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from asn_sim.dsp.arrays import Point, Real
+from asn_sim.dsp.stretches import Piece
+from asn_sim.network.parts import Part
 from asn_sim.network.settings import STEPS
 from asn_sim.trial.planned import PlannedTrial
 
@@ -31,6 +33,8 @@ class SceneDetails:
     sample_rate: int
     clean_audio: str | None = None
     unprocessed_audio: str | None = None
+    turns: list[dict[str, Any]] | None = None  # of a conversation
+    seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -57,18 +61,34 @@ class TrialDetails:
 
 
 @dataclass(frozen=True)
+class Pick:
+    """The microphones of one part, or of the whole scene."""
+
+    part: Part | None
+    subset: list[list[int]]  # (row, k) by rank, with one row or one for each bin
+    start: int  # the sample at which the reference's speech starts
+    delays: list[tuple[int, int]]  # each chosen microphone's, in samples
+    levels: tuple[float, float]  # the reference's, and the median of all microphones'
+
+    @property
+    def reference(self) -> int:
+        return self.subset[0][0]
+
+
+@dataclass(frozen=True)
 class Choice:
     """A trial up to its enhancer. It is kept, so that no other enhancer or metric reruns it."""
 
     selection: str  # `PlannedTrial.selection`
-    subset: list[list[int]]  # (row, k) by rank, with one row or one for each bin
-    start: int  # the sample at which the reference's speech starts
-    delays: list[tuple[int, int]]  # each chosen microphone's, in samples
+    picks: list[Pick]
     measured: Row  # who was selected, and the bill
     traffic: list[Traffic]
     spare_bytes: int  # of audio from microphones that were then not chosen
     grounds: dict[str, str]  # hashes by role: the libraries, and what an oracle looked ahead to
 
+
+Spliced = tuple[Piece, ...]
+"""A signal that is joined from the microphones of several parts."""
 
 Scored = tuple[float, float | None, list[str]]
 """A metric's value, its weight, and its warnings."""
@@ -91,6 +111,7 @@ class Finished:
     details: TrialDetails | None = None
     audio: Real | None = None
     scores: dict[str, Scored] = field(default_factory=dict)  # that are new to `Kept`
+    reference: Spliced | int = 0  # whose signal the output is
 
 
 def failed(trial: PlannedTrial, cause: str, warnings: Iterable[str] = ()) -> Finished:
@@ -119,7 +140,7 @@ def result_keys(metrics: Sequence[str]) -> list[str]:
         *("link_seconds_to_selection", "link_seconds_to_output", "select_seconds", "wpe_seconds"),
         "environment",
         *(f"{metric}_unprocessed" for metric in metrics),
-        *("joules", "joules_worst_node", "weights"),
+        *("joules", "joules_worst_node", "weights", "parts"),
     ]
 
 

@@ -11,13 +11,16 @@ import numpy as np
 from asn_sim.acoustics.doubts import doubts
 from asn_sim.acoustics.scene import RenderedScene
 from asn_sim.dsp.arrays import Indices, Real
+from asn_sim.dsp.stretches import Stretches, cut
 from asn_sim.environment import versions
 from asn_sim.errors import Unscorable, suggest
+from asn_sim.network.settings import Deployment
 from asn_sim.plugins.entry import Entry
 from asn_sim.plugins.interface import Truth
 from asn_sim.seeds import digest
 from asn_sim.trial.calls import BadReturn, TooSlow, TrialFailed, described, loaded
-from asn_sim.trial.rows import METRIC_FAILED, Finished, Row, Scored
+from asn_sim.trial.joining import joined
+from asn_sim.trial.rows import METRIC_FAILED, Finished, Row, Scored, Spliced
 
 NO_DIRECT_SOUND = 1e-10  # of a response's energy; less is the rounding of the simulation
 
@@ -64,20 +67,25 @@ class Scorer:
         self.given_up: dict[str, str] = {}  # by label: why a metric is not tried again
         self._faults: dict[str, Fault] = {}
 
-    def truth(self, rows: Indices) -> Truth:
-        """A copy, for the microphones of (row, microphone), with one row or one for each bin."""
-        position, arrivals = self.scene.settings.talker.position, self.scene.responses.arrivals
-        delays = arrivals[rows[0] if len(rows) == 1 else rows] - arrivals[rows[0, 0]]
-        place = None if position is None else np.array(position)
-        return Truth(place, delays, self.scene.clean(rows[0, 0]))
+    def truth(self, rows: Indices, deployment: Deployment, stretches: Stretches) -> Truth:
+        """A copy, for the microphones of (row, microphone), with one row or one for each bin.
 
-    def scored(self, row: Row, output: Real, metric: Entry, expendable: bool) -> Row:
+        Its place is the middle of the turn that takes up most of the deployment's part.
+        """
+        turn, reference = self.scene.main_turn(deployment.shown), rows[0, 0]
+        position, arrivals = turn.place(0.5), self.scene.arrivals[turn]
+        delays = arrivals[rows[0] if len(rows) == 1 else rows] - arrivals[reference]
+        clean = cut(self.scene.clean(reference), stretches, deployment.lag(reference))
+        return Truth(None if position is None else np.array(position), delays, clean)
+
+    def scored(self, row: Row, finished: Finished, metric: Entry, expendable: bool) -> Row:
         """The row with one metric's columns, weights and warnings."""
-        reference, (name, gain, unprocessed) = self._reference(row), metric.score.columns
-        after = self._score(metric, reference, output, expendable)
+        assert finished.audio is not None
+        reference, (name, gain, unprocessed) = finished.reference, metric.score.columns
+        after = self._score(metric, reference, finished.audio, expendable)
         before, first = (
-            self._score(metric, index, self.scene.recordings[index], expendable)
-            for index in (reference, self.scene.first_sounding)
+            self._score(metric, each, self.recorded(each), expendable)
+            for each in (reference, self.scene.first_sounding)
         )
         row = row | {"warnings": [*row["warnings"]], "weights": {**row.get("weights", {})}}
         for column, found in (name, after), (unprocessed, first):
@@ -107,7 +115,7 @@ class Scorer:
     def merit(self, finished: Finished, metric: Entry) -> float:
         """The output's score, such that more is better, or NaN."""
         assert finished.audio is not None
-        found = self._score(metric, self._reference(finished.measured), finished.audio, False)
+        found = self._score(metric, finished.reference, finished.audio, False)
         if isinstance(found, TrialFailed):
             raise RuntimeError(f"the metric {metric.label} failed: {found}")
         return math.nan if isinstance(found, Unscorable) else metric.score.sign * found[0]
@@ -115,11 +123,15 @@ class Scorer:
     def digest_of(self, metric: Entry) -> str:
         return digest(metric.digest, *self.scene.settings.told(metric.needs))
 
-    def _reference(self, row: Row) -> int:
-        return self.scene.settings.names.index(row["selected"][0])
+    def recorded(self, reference: Spliced | int) -> Real:
+        rate = self.scene.settings.sample_rate
+        return joined(reference, self.scene.recordings.__getitem__, rate)
+
+    def clean(self, reference: Spliced | int) -> Real:
+        return joined(reference, self.scene.clean, self.scene.settings.sample_rate)
 
     def _score(
-        self, metric: Entry, reference: int, signal: Real, expendable: bool
+        self, metric: Entry, reference: Spliced | int, signal: Real, expendable: bool
     ) -> Scored | Fault:
         heard, settings = hashlib.sha256(signal.tobytes()).hexdigest(), self.scene.settings
         key = digest(self.digest_of(metric), versions(metric.code.libraries), reference, heard)
@@ -127,11 +139,12 @@ class Scorer:
             return known
         if cause := self.given_up.get(metric.label):
             return TrialFailed(cause)
-        if "clean" in metric.needs and self.scene.direct_share(reference) < NO_DIRECT_SOUND:
+        used = {reference} if isinstance(reference, int) else {each.source for each in reference}
+        if "clean" in metric.needs and min(map(self.scene.direct_share, used)) < NO_DIRECT_SOUND:
             return Unscorable("a pattern's null leaves no direct sound at the reference")
         offered = {
             "output": signal.astype(float),
-            "clean": self.scene.clean(reference) if "clean" in metric.needs else None,
+            "clean": self.clean(reference) if "clean" in metric.needs else None,
             "sample_rate": settings.sample_rate,
             "transcript": settings.talker.transcript,
         }

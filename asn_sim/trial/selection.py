@@ -21,11 +21,12 @@ def call_strategy(
     scene, alive, watch = exchange.deployment, np.array(exchange.alive), exchange.center.watch
     network: Network = NetworkView(exchange, entry.code, entry.most_subsets, aligned=not as_rule)
     purpose = "reference" if as_rule else "strategy"
+    later = [scene.part.number] if scene.part and scene.part.number else []
     offered: dict[str, Any] = {
         "network": network,
         "k": k,
         "per_frequency": entry.per_frequency,
-        "rng": stream(scene.seed, purpose, scene.repeat, scene.source, entry.draw or 0),
+        "rng": stream(scene.seed, purpose, scene.repeat, scene.source, entry.draw or 0, *later),
         "truth": truth,
     }
     with loaded(entry, exchange.center.expendable, exchange.warnings) as strategy:

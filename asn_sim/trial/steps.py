@@ -2,6 +2,8 @@
 
 `run_trial` runs where the scene and its truth are. `Leader` runs at the fusion center, which on
 the backend `actors` is another process, and learns only what crosses the links.
+
+With `reselect` the scene is first divided, and each part takes the steps in turn, on one bill.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,16 +19,18 @@ from asn_sim.environment import versions
 from asn_sim.network import subsets
 from asn_sim.network.exchange import Exchange, NodesLost
 from asn_sim.network.fusion_center import FusionCenter
+from asn_sim.network.parts import Part
 from asn_sim.network.signals import Signal
 from asn_sim.plugins.entry import Entry
 from asn_sim.seeds import digest
 from asn_sim.trial.calls import TrialFailed
+from asn_sim.trial.division import divide
 from asn_sim.trial.enhancing import enhance
-from asn_sim.trial.measures import measured
+from asn_sim.trial.measures import losses, measured
 from asn_sim.trial.oracle import grounds_of, truth_for
 from asn_sim.trial.planned import PlannedTrial
 from asn_sim.trial.ranking import thinned, with_reference_first, with_silent_last
-from asn_sim.trial.rows import Choice, Finished, failed, with_scene_keys
+from asn_sim.trial.rows import Choice, Finished, Pick, failed, with_scene_keys
 from asn_sim.trial.selection import call_strategy
 
 if TYPE_CHECKING:
@@ -77,7 +81,7 @@ def run_trial(
         for metric in sorted(scorer.metrics, key=lambda each: each.is_users):
             if metric.is_users:
                 yield metric
-            row = scorer.scored(row, finished.audio, metric, lead.expendable)
+            row = scorer.scored(row, finished, metric, lead.expendable)
         said = dict.fromkeys([*row["warnings"], *scorer.doubts])
         row = {"weights": {}} | row | {"warnings": list(said)}
     used = versions([*trial.libraries, *(n for m in scorer.installed for n in m.code.libraries)])
@@ -96,7 +100,7 @@ def _versions_to_choose(trial: PlannedTrial) -> str:
 
 @dataclass
 class Progress:
-    """How far a trial has come. A lost node sets it back as far as it must."""
+    """How far one part of a trial has come. A lost node sets it back as far as it must."""
 
     trial: PlannedTrial
     exchange: Exchange
@@ -117,24 +121,27 @@ class Leader:
 
     def __init__(self, center: FusionCenter) -> None:
         self._center, self.expendable = center, center.expendable
-        self._last: tuple[Progress, str | None] | None = None  # up to its ranking, or its fault
+        self._parts: list[Part | None] = []  # of the last trial
+        self._ranked: list[Progress] = []  # each of those up to its ranking, or up to a fault
+        self._fault: str | None = None
 
     def choose(self, trial: PlannedTrial, scorer: "Scorer | None") -> Choice | Finished:
-        if self._last is None or not _serves(self._last[0].trial, trial):
-            progress, fault = Progress(trial, Exchange(self._center), scorer), None
-            try:
-                _despite_losses(progress, _rank)
-            except TrialFailed as error:
-                fault = str(error)
-            self._last = progress, fault
-        progress, fault = self._last[0].copy(trial), self._last[1]
-        return (
-            _finish(progress) if fault is None else failed(trial, fault, progress.exchange.warnings)
-        )
+        whole = Progress(trial, Exchange(self._center), scorer)
+        try:
+            parts = _despite_losses(whole, _divide)
+        except TrialFailed as error:
+            return failed(trial, str(error), whole.exchange.warnings)
+        if parts != self._parts or not _serves(self._ranked[0].trial, trial):
+            self._parts = []  # in case this is interrupted
+            self._ranked, self._fault = _rank_each(whole, parts)
+            self._parts = parts
+        if self._fault is not None:
+            return failed(trial, self._fault, self._ranked[-1].exchange.warnings)
+        return _finish([each.copy(trial) for each in self._ranked])
 
     def carry_out(self, trial: PlannedTrial, ranking: Indices) -> Choice | Finished:
-        """As `choose`, with a ranking that was made on another part of a long recording."""
-        return _finish(Progress(trial, Exchange(self._center), None, ranking=ranking))
+        """As `choose`, with a ranking that was made on another stretch of a long recording."""
+        return _finish([Progress(trial, Exchange(self._center), None, ranking=ranking)])
 
     def enhance(self, trial: PlannedTrial, scorer: "Scorer | None", choice: Choice) -> Finished:
         try:
@@ -148,25 +155,60 @@ def _serves(earlier: PlannedTrial, trial: PlannedTrial) -> bool:
     return earlier.entry == trial.entry and not (trial.entry.takes_k or trial.entry.oracle)
 
 
-def _finish(progress: Progress) -> Choice | Finished:
-    try:
-        return _despite_losses(progress, lambda each: _choice(_rank(each)))
-    except TrialFailed as error:
-        return failed(progress.trial, str(error), progress.exchange.warnings)
+def _divide(whole: Progress) -> list[Part | None]:
+    exchange, trial, started = whole.exchange, whole.trial, whole.exchange.center.watch.read()
+    check_enough(exchange, None)
+    k, truth = trial.k or len(exchange.alive), whole.scorer.scene if whole.scorer else None
+    parts = divide(exchange, trial.entry.reselect, k, truth)
+    whole.select_seconds += exchange.center.watch.read() - started
+    return parts
+
+
+def _rank_each(whole: Progress, parts: list[Part | None]) -> tuple[list[Progress], str | None]:
+    """Also the fault, if one of them fails."""
+    ranked: list[Progress] = []
+    for part in parts:
+        exchange = (ranked[-1] if ranked else whole).exchange.within(part)
+        seconds = 0.0 if ranked else whole.select_seconds
+        ranked.append(replace(whole, exchange=exchange, references=[], select_seconds=seconds))
+        try:
+            _despite_losses(ranked[-1], _rank)
+        except TrialFailed as error:
+            return ranked, str(error)
+    return ranked, None
+
+
+def _finish(parts: list[Progress]) -> Choice | Finished:
+    """Steps 3 and 4 of each part, and any earlier ones that a loss calls for."""
+    picks, exchange = [], parts[-1].exchange
+    for progress in parts:
+        alive = len(progress.exchange.alive)
+        progress.exchange.take_over(exchange)
+        if len((exchange := progress.exchange).alive) < alive:
+            _set_back(progress)
+        try:
+            picks.append(_despite_losses(progress, lambda each: _pick(_rank(each))))
+        except TrialFailed as error:
+            return failed(progress.trial, str(error), exchange.warnings)
+    return _choice(parts, picks)
 
 
 def _despite_losses(progress: Progress, steps: Callable[[Progress], Result]) -> Result:
-    """After a loss, take the next in the ranking, or start again if the reference is lost."""
-    exchange = progress.exchange
     while True:
         try:
             return steps(progress)
         except NodesLost as lost:
-            exchange.drop(lost)
-        if progress.ranking is not None and progress.ranking[0, 0] in exchange.alive:
-            progress.ranking, progress.thinned = thinned(progress.ranking, exchange.alive), True
-        else:
-            progress.ranking = None
+            progress.exchange.drop(lost)
+        _set_back(progress)
+
+
+def _set_back(progress: Progress) -> None:
+    """After a loss, take the next in the ranking, or start again if the reference is lost."""
+    alive = progress.exchange.alive
+    if progress.ranking is not None and progress.ranking[0, 0] in alive:
+        progress.ranking, progress.thinned = thinned(progress.ranking, alive), True
+    else:
+        progress.ranking = None
 
 
 def _rank(progress: Progress) -> Progress:
@@ -179,20 +221,27 @@ def _rank(progress: Progress) -> Progress:
     return progress
 
 
-def _choice(progress: Progress) -> Choice:
+def _pick(progress: Progress) -> Pick:
     """Steps 3 and 4."""
-    trial, exchange, subset = progress.trial, progress.exchange, _select(progress)
-    signals = _stream(exchange, subset)
-    row, traffic = measured(exchange, subset, signals)
-    row["link_seconds_to_selection"] = progress.link_seconds_to_selection
-    row["select_seconds"] = progress.select_seconds
-    delays = [(index, exchange.aligned.delays[index]) for index in signals]
-    spare = sum(size for index, size in exchange.audio_bytes.items() if index not in signals)
-    grounds = grounds_of(trial, progress.scorer) if progress.scorer else {}
-    used = {role: each for role, each in grounds.items() if role in progress.looked_at}
-    return Choice(
-        trial.selection, subset.tolist(), exchange.aligned.start, delays, row, traffic, spare, used
-    )
+    exchange, subset = progress.exchange, _select(progress)
+    signals, aligned = _stream(exchange, subset), exchange.aligned
+    exchange.warnings += losses(exchange, signals)
+    delays = [(index, aligned.delays[index]) for index in signals]
+    typical = float(np.median([level for level in aligned.levels.values() if level] or 0))
+    levels = aligned.levels[exchange.reference], typical
+    return Pick(exchange.deployment.part, subset.tolist(), aligned.start, delays, levels)
+
+
+def _choice(parts: list[Progress], picks: list[Pick]) -> Choice:
+    last = parts[-1]
+    trial, exchange, chosen = last.trial, last.exchange, {m for p in picks for m, _ in p.delays}
+    row, traffic = measured(exchange, picks, trial.entry.reselect != "never")
+    row["link_seconds_to_selection"] = max(each.link_seconds_to_selection for each in parts)
+    row["select_seconds"] = sum(each.select_seconds for each in parts)
+    spare = sum(size for index, size in exchange.audio_bytes.items() if index not in chosen)
+    grounds = grounds_of(trial, last.scorer) if last.scorer else {}
+    used = {role: each for role, each in grounds.items() if role in last.looked_at}
+    return Choice(trial.selection, picks, row, traffic, spare, used)
 
 
 def check_enough(exchange: Exchange, k: int | None) -> None:
@@ -279,7 +328,7 @@ def _if_reference(progress: Progress, ranking: Indices) -> Finished | None:
     """For an oracle: how the trial would end with the best of these as its reference."""
     name = progress.exchange.deployment.microphones[ranking[0, 0]]
     entry = replace(progress.trial.entry, reference=name)
-    choice = _finish(progress.copy(replace(progress.trial, entry=entry)))
+    choice = _finish([progress.copy(replace(progress.trial, entry=entry))])
     if isinstance(choice, Choice) and choice.measured["selected"][0] == name:
         return _if_enhanced(progress, choice)
     return None
@@ -290,7 +339,7 @@ def _if_chosen(progress: Progress, ranking: Indices) -> Finished | None:
     twin = progress.copy(progress.trial)
     twin.ranking = with_reference_first(ranking, twin.exchange.reference)
     try:
-        choice = _choice(twin)
+        choice = _choice([twin], [_pick(twin)])
     except (NodesLost, TrialFailed):
         return None
     return _if_enhanced(progress, choice)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from asn_sim.dsp.arrays import Complex, Indices, Mask, Real
 from asn_sim.dsp.fast import lanes
-from asn_sim.dsp.fast.prediction import Prediction, bin_groups, checked_spectra
+from asn_sim.dsp.fast.prediction import Prediction, bin_groups, checked_spectra, checked_usable
 from asn_sim.dsp.fast.threads import for_each
 from asn_sim.dsp.settings import WpeSettings, loading_of, overfitting, precision_of
 
@@ -48,9 +48,7 @@ def wpe(
     which by default are all.
     """
     spectra = checked_spectra(spectra)
-    usable = np.ones(spectra.shape[2], bool) if usable is None else np.asarray(usable, bool)
-    if usable.shape != spectra.shape[2:]:
-        raise ValueError(f"usable must be {spectra.shape[2:]}, for each frame, not {usable.shape}")
+    usable = checked_usable(usable, spectra.shape[2])
     result = run_wpe(spectra, settings, None if usable.all() else usable)
     _warn(cautions(spectra.shape[1], int(usable.sum()), settings, result.raised))
     return result.output
@@ -74,11 +72,16 @@ def subset_costs(
 
 
 def run_wpe(
-    spectra: Complex, settings: WpeSettings, usable: Mask | None = None, fit: Fit | None = None
+    spectra: Complex,
+    settings: WpeSettings,
+    usable: Mask | None = None,
+    fit: Fit | None = None,
+    counted: Mask | None = None,
 ) -> Fit:
     """`wpe`'s output, with its costs. Frames that are not `usable` get no weight.
 
-    Given a `fit` with the filters of the same problem, it applies those and solves nothing.
+    The costs are of the `counted` frames. Given a `fit` with the filters of the same problem, it
+    applies those and solves nothing.
     """
     bins, microphones, frames = spectra.shape
     result = Fit.blank(bins, np.result_type(spectra, np.complex64), frames=frames)
@@ -91,7 +94,7 @@ def run_wpe(
             problem, raised = Prediction(spectra[group], settings), fit.raised[group]
             lanes.pack(fit.filters[group], filters := problem.zeros(problem.order, 2))
         scaled, gain = problem.output(filters), problem.gains[:, :1]
-        result.costs[group], result.raised[group] = _costs(problem, scaled), raised
+        result.costs[group], result.raised[group] = _costs(problem, scaled, counted), raised
         unscaled = lanes.unpack(scaled)[: problem.bins, :frames] / np.where(gain > 0, gain, 1)
         result.output[group] = np.where(gain > 0, unscaled, spectra[group, 0])
 
@@ -106,7 +109,7 @@ def run_subsets(
     usable: Mask | None = None,
     keeps_filters: bool = False,
 ) -> list[Fit]:
-    """WPE on checked subsets that have the same reference."""
+    """WPE on checked subsets that have the same reference. Only `usable` frames have a cost."""
     bins, kind = len(spectra), np.result_type(precision_of(settings), np.complex64)
     taps = settings.taps if keeps_filters else 0
     fits = [Fit.blank(bins, kind, order=subset.shape[1] * taps) for subset in subsets]
@@ -119,7 +122,8 @@ def run_subsets(
         solved = _iterate(shared, rows.reshape(len(batch), -1), settings, usable)
         for index, (problem, filters, raised) in zip(batch, solved, strict=True):
             fit = fits[index]
-            fit.costs[group], fit.raised[group] = _costs(problem, problem.output(filters)), raised
+            fit.costs[group] = _costs(problem, problem.output(filters), usable)
+            fit.raised[group] = raised
             if keeps_filters:
                 fit.filters[group] = lanes.unpack(filters)[: problem.bins]
 
@@ -194,14 +198,16 @@ def _iterate(
     return zip(problems, filters, (loadings > first_loading)[:, : whole.bins], strict=True)
 
 
-def _costs(problem: Prediction, output: Real) -> Real:
+def _costs(problem: Prediction, output: Real, counted: Mask | None) -> Real:
     """Where the reference is silent, the bin passes through at cost 1."""
     p, heard = problem.settings.p, problem.gains[:, 0] > 0
 
     def norm(signal: Real) -> Real:
-        return (problem.power(signal).astype(np.float64) ** (p / 2)).sum(axis=0)[: problem.bins]
+        powers = problem.power(signal)[slice(None) if counted is None else counted]
+        return (powers.astype(np.float64) ** (p / 2)).sum(axis=0)[: problem.bins]
 
-    ratios = np.divide(norm(output), norm(problem.target), out=np.ones(problem.bins), where=heard)
+    before = norm(problem.target)
+    ratios = np.divide(norm(output), before, out=np.ones(problem.bins), where=heard & (before > 0))
     return ratios ** (1 / p)
 
 

@@ -182,6 +182,11 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
     return _operation(lambda builder, a, b: [_call(builder, "maxnum", *a, *b)], 1, a, b)
 
 
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    return _operation(lambda builder, a, b: [_call(builder, "minnum", *a, *b)], 1, a, b)
+
+
 def _define_operator(symbol: Any, instruction: str, scales: bool) -> None:
     """Define `a symbol b` part by part. Where it `scales`, `b` is real and acts on both parts."""
 

@@ -23,6 +23,14 @@ def checked_spectra(spectra: ArrayLike) -> Complex:
     return array
 
 
+def checked_usable(usable: ArrayLike | None, frames: int) -> Mask:
+    """By default all frames are usable."""
+    mask = np.ones(frames, bool) if usable is None else np.array(usable, bool)
+    if mask.shape != (frames,):
+        raise ValueError(f"usable must be {(frames,)}, for each frame, not {mask.shape}")
+    return mask
+
+
 def bin_groups(bins: int, settings: WpeSettings) -> Iterator[slice]:
     """Split the bins into groups that fill the lanes."""
     count = lanes.lane_count(precision_of(settings))
