@@ -9,6 +9,7 @@ from benchmarks import commands, kernels, studies
 
 PARTS = {
     "wpe": kernels.against_the_peer,
+    "online": kernels.online,
     "subsets": kernels.subset_search,
     "scaling": kernels.scaling,
     "commands": commands.whole_commands,

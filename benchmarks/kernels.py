@@ -5,16 +5,17 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from nara_wpe.wpe import wpe_v8
+from nara_wpe.wpe import OnlineWPE, wpe_v8
 from scipy.signal import oaconvolve
 from threadpoolctl import threadpool_limits
 
 from asn_sim.acoustics.rooms.room import Room
 from asn_sim.acoustics.rooms.simulation import simulate
 from asn_sim.acoustics.speech import bundled_speech, join_speech
-from asn_sim.dsp import WpeSettings, group_norms, subset_costs, wpe
+from asn_sim.dsp import WpeSettings, group_norms, online_wpe, subset_costs, wpe
 from asn_sim.dsp.fast.residuals import all_subsets
 from asn_sim.dsp.fast.sparsity import compile_kernels
+from asn_sim.dsp.fast.threads import using_threads
 from asn_sim.dsp.stft import Stft
 from asn_sim.resources import available_cores
 from benchmarks.measuring import alternating, peak_megabytes
@@ -43,6 +44,27 @@ def against_the_peer() -> Iterator[str]:
         for seconds in norms:
             memory = peak_megabytes(partial(group_norms, x, BRIEF))
             yield f"  group_norms {seconds:.1f} s, {theirs / seconds:.1f} times, {memory:.0f} MB"
+
+
+def online() -> Iterator[str]:
+    """The peer's `delay=0` predicts from two frames back, as ours does."""
+    x = spectra(3, seconds=4)
+    online_wpe(x[..., :1])
+
+    def theirs() -> None:
+        peer = OnlineWPE(taps=20, delay=0, alpha=0.996, channel=3, frequency_bins=len(x))
+        for frame in np.moveaxis(x, 2, 0):
+            peer.step_frame(frame)
+
+    def on_one_thread() -> None:
+        with using_threads(1):
+            online_wpe(x)
+
+    ours, alone, peers = alternating([partial(online_wpe, x), on_one_thread, theirs], 2)
+    each = 1000 / x.shape[2]
+    yield f"3 microphones: peer {peers * each:.1f} ms a frame, which lasts 16 ms"
+    yield f"  online_wpe {ours * each:.2f} ms, {peers / ours:.0f} times the peer's speed"
+    yield f"  on one thread {alone * each:.2f} ms, {peers / alone:.0f} times"
 
 
 def subset_search() -> Iterator[str]:

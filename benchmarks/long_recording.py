@@ -1,6 +1,6 @@
 """Measure the peak memory of dereverberating a long recording, with one file for each device.
 
-    python benchmarks/long_recording.py [--minutes 60] [--sample-rate 16000]
+    python benchmarks/long_recording.py [--minutes 60] [--sample-rate 16000] [--reselect R]
 
 Six simulated devices, each with its own start and clock drift, hear the bundled synthetic speech.
 """
@@ -59,6 +59,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--minutes", type=float, default=60)
     parser.add_argument("--sample-rate", type=int, default=RATE)
+    parser.add_argument("--reselect")
     options = parser.parse_args()
     with TemporaryDirectory() as name:
         folder = Path(name)
@@ -66,7 +67,9 @@ def main() -> None:
         with ProcessPoolExecutor(1) as pool:
             paths = pool.submit(record, folder, options.minutes, options.sample_rate).result()
         started = time.perf_counter()
-        written = dereverberate_files(paths, Wishes(4), folder / "out.wav")
+        written = dereverberate_files(
+            paths, Wishes(4, reselect=options.reselect), folder / "out.wav"
+        )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak_bytes = peak if sys.platform == "darwin" else peak * 1024
     print(f"{options.minutes:g} minutes at {options.sample_rate} Hz, 4 of {len(paths)} devices")

@@ -20,9 +20,16 @@ def schema() -> dict[str, Any]:
         if isinstance(model, ast.ClassDef):
             for key, text in pairwise(model.body):
                 if isinstance(key, ast.AnnAssign) and isinstance(text, ast.Expr):
-                    described = models[model.name]["properties"][ast.unparse(key.target)]
-                    described["description"] = ast.literal_eval(text.value)
+                    for heir in _heirs(model.name, models):
+                        described = heir["properties"][ast.unparse(key.target)]
+                        described["description"] = ast.literal_eval(text.value)
     return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | root
+
+
+def _heirs(name: str, models: dict[str, Any]) -> list[Any]:
+    """The model and those that inherit its keys."""
+    base = getattr(settings, name)
+    return [each for own, each in models.items() if issubclass(getattr(settings, own), base)]
 
 
 if __name__ == "__main__":

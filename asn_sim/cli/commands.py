@@ -198,6 +198,9 @@ def dereverb(
         str | None, typer.Option(help="[default: group_sparsity on 16 bins]")
     ] = None,
     enhancer: Annotated[str | None, typer.Option(help="[default: wpe]")] = None,
+    reselect: Annotated[
+        str | None, typer.Option(help="talker, or '{every: SECONDS}'. [default: never]")
+    ] = None,
     plugins: Annotated[
         list[Path] | None, typer.Option("--plugin", metavar="FILE", help="Load a plugin.")
     ] = None,
@@ -211,7 +214,7 @@ def dereverb(
     from asn_sim.scenario.loading import command_line_overrides
 
     overrides = command_line_overrides(settings or [])
-    wishes = Wishes(k, reference, strategy, enhancer, plugins or [], overrides)
+    wishes = Wishes(k, reference, strategy, enhancer, plugins or [], overrides, reselect)
     with share_display("Dereverberating") as show:
         written = dereverberate_files(audio, wishes, out, show)
     show_written(written)

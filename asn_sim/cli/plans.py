@@ -59,15 +59,24 @@ def _describe_layout(scenes: list[SceneSettings]) -> Iterator[str]:
             yield f"{counted(len(members), kind)}:"
         width = max((len(each.name) for each in members[:MOST_LISTED]), default=0)
         for each in members[:MOST_LISTED]:
-            point = ", ".join(f"{round(value, 3):zg}" for value in each.position or ())
             flaw = f", {each.flaw.kind}" if isinstance(each, Microphone) and each.flaw else ""
-            yield f"    {each.name:{width}}  {f'({point})' if point else 'no position'}{flaw}"
+            yield f"    {each.name:{width}}  {_place(each.position)}{flaw}"
         if len(members) > MOST_LISTED:
             yield f"    and {len(members) - MOST_LISTED:,} more"
+    turns = first.listed_turns()[: len(first.turns)]
+    if turns:
+        yield f"{counted(len(turns), 'turn')} in a round of {first.talker.name}:"
+    for turn in turns[:MOST_LISTED]:
+        way = " to ".join(_place(each) for each in (turn["position"], turn["to"]) if each)
+        yield f"    {turn['start']:g} to {turn['stop']:g} s  {turn['talker']}  {way}".rstrip()
     if len(alike) < len(scenes) or any(
         e.talker.position != talkers[e.talker.name].position for e in alike
     ):
         yield "That is the first layout; other scenes differ."
+
+
+def _place(point: Sequence[float] | None) -> str:
+    return f"({', '.join(f'{round(value, 3):zg}' for value in point)})" if point else "no position"
 
 
 def _describe_file(file: ResponseFile) -> str:

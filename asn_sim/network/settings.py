@@ -1,5 +1,6 @@
 """What the nodes and the fusion center are told before any audio flows."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -67,8 +68,8 @@ class Processing:
     def margins(self, sample_rate: int) -> tuple[int, int]:
         """The samples before and after a stretch that its output depends on."""
         stft = self.alignment.stft
-        around = stft.frame + stft.hop + round(FADE_SECONDS * sample_rate / 2)
-        return around + (self.wpe.delay + self.wpe.taps - 1) * stft.hop, around
+        around = math.ceil((stft.frame + FADE_SECONDS * sample_rate / 2) / stft.hop) + 1
+        return (around + self.wpe.delay + self.wpe.taps - 1) * stft.hop, around * stft.hop
 
     def shortest_part(self, k: int) -> int:
         """In samples. With under two frames for each coefficient, a filter erases the speech."""

@@ -29,6 +29,7 @@ class Dereverberated:
     bytes: int  # that the nodes would have sent
     bytes_all: int
     scores: dict[str, float | None]  # NAME and NAME_unprocessed
+    parts: list[dict[str, Any]] | None  # with `reselect`: `seconds`, `selected` and `stretches`
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Real:
         return np.array(self.audio, dtype=dtype, copy=copy)
@@ -44,12 +45,14 @@ def dereverberate(
     enhancer: Any = None,
     plugin: File | Sequence[File] | None = None,
     set: Mapping[str, Any] | None = None,
+    reselect: str | Mapping[str, float] | None = None,
 ) -> Dereverberated:
     """Select `k` microphones of (microphone, sample), and remove the reference's reverberation.
 
     The default `k` takes all microphones where there are fewer. `strategy` and `enhancer` are a
     name, a decorated function or an entry's dict, and `reference` is a row or such a strategy.
-    `plugin` names files, and `set` maps dotted keys to values.
+    `plugin` names files, and `set` maps dotted keys to values. `reselect` is "talker" or
+    {"every": SECONDS}.
     """
     from asn_sim.recordings.course import process  # loads the kernels, which `run` does not need
 
@@ -57,7 +60,7 @@ def dereverberate(
     files = list(map(Path, [plugin] if isinstance(plugin, str | os.PathLike) else plugin or ()))
     size, overrides = None if k == DEFAULT_K else k, python_overrides(set or {})
     request = checked_request(
-        [recording], Wishes(size, reference, strategy, enhancer, files, overrides)
+        [recording], Wishes(size, reference, strategy, enhancer, files, overrides, reselect)
     )
     output, filled = np.empty(recording.samples), 0
 
@@ -67,9 +70,10 @@ def dereverberate(
         filled += len(piece)
 
     done = process([recording], request, take)
-    rows = [each.index for each in done.selected]
+    rows, rate = [each.index for each in done.selected], recording.sample_rate
+    parts = done.parts and [p | {"selected": [m.index for m in p["selected"]]} for p in done.parts]
     return Dereverberated(
-        output, recording.sample_rate, rows, done.warnings, done.bytes, done.bytes_all, done.scores
+        output, rate, rows, done.warnings, done.bytes, done.bytes_all, done.scores, parts
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from asn_sim.dsp.arrays import Indices, Mask, Real
 from asn_sim.dsp.settings import WpeSettings
 from asn_sim.dsp.stft import Stft
+from asn_sim.dsp.stretches import Stretches, inside
 from asn_sim.recordings.network import Setup
 from asn_sim.recordings.request import Request
 from asn_sim.recordings.synchronization import read_aligned
@@ -30,9 +31,12 @@ class Block:
 
 
 def enhance_blocks(
-    microphones: Sequence[Track], subset: Indices, request: Request
+    microphones: Sequence[Track], subset: Indices, request: Request, own: Stretches
 ) -> Iterator[Block]:
-    """The output piece by piece. `subset` is (row, k) into `microphones`, the reference first."""
+    """The output piece by piece. `subset` is (row, k) into `microphones`, the reference first.
+
+    Filters learn from the samples of `own`. The others are just the past of those.
+    """
     rate, total = microphones[0].recording.sample_rate, microphones[0].recording.samples
     seconds = max(BLOCK_SECONDS, 2 * request.shortest_seconds(subset.shape[1]))
     edges = np.linspace(0, total, max(round(total / rate / seconds), 1) + 1).astype(int)
@@ -41,17 +45,23 @@ def enhance_blocks(
     overlap: Real = np.zeros(0)
     for number, (start, stop) in enumerate(pairwise(edges.tolist())):
         first, last = max(start - context, 0), min(stop + fade + context, total)
-        block = _enhance(microphones, subset, request, range(first, last), number)
+        block = _enhance(microphones, subset, request, range(first, last), own, number)
         piece = block.audio[start - first : stop - first]
         if len(overlap):
             piece[:fade] = rising * piece[:fade] + (1 - rising) * overlap
         overlap = block.audio[stop - first :][:fade]
         once = (stop - start) / (last - first)  # a node would send no sample twice
-        yield Block(piece, block.align_bytes, block.stream_bytes * once, block.warnings)
+        aligning = block.align_bytes if number else 0  # the first is billed with the selection
+        yield Block(piece, aligning, block.stream_bytes * once, block.warnings)
 
 
 def _enhance(
-    microphones: Sequence[Track], subset: Indices, request: Request, span: range, number: int
+    microphones: Sequence[Track],
+    subset: Indices,
+    request: Request,
+    span: range,
+    own: Stretches,
+    number: int,
 ) -> Block:
     """Each frame is enhanced with the microphones that were recording at the time.
 
@@ -63,17 +73,29 @@ def _enhance(
     stft, block = processing.alignment.stft, Block(audio[0] * np.float64(level))
     present = _present(audio, stft, processing.wpe)
     by_presence = [0, *(1 + np.argsort(-present[1:].sum(axis=1), kind="stable")).tolist()]
-    waiting = present[0].copy()
+    waiting, middles = (
+        present[0].copy(),
+        np.arange(1, present.shape[1] + 1) * stft.hop - stft.frame // 2,
+    )
+    learning = inside(own, span.start + np.clip(middles, 0, len(span) - 1))
     for size in range(len(by_presence), 0, -1):
         rows = sorted(by_presence[:size])
         whole = size == len(by_presence)
         ranking = subset if whole else np.arange(min(size, subset.shape[1]))[None]
         usable = np.logical_and.reduce(present[rows])
         served, least = usable & waiting, request.shortest_seconds(ranking.shape[1])
+        usable &= learning
         if served.any() and (usable.sum() + 1) * stft.hop / rate > least:
             unusable = tuple(np.flatnonzero(~usable).tolist())
-            own = [microphones[row] for row in rows]
-            setup = Setup(request, own, audio[rows], rate, number, aligned, unusable)
+            setup = Setup(
+                request,
+                [microphones[row] for row in rows],
+                audio[rows],
+                rate,
+                number,
+                aligned,
+                unusable,
+            )
             finished = setup.enhance(ranking)
             assert finished.audio is not None
             change = finished.audio - audio[0].astype(float)

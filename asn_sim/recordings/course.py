@@ -1,29 +1,32 @@
-"""A recording from top to bottom: survey, synchronize, select, enhance in blocks, and score."""
+"""A recording from top to bottom: survey, synchronize, divide, select, enhance and score."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from asn_sim.acoustics.clocks import Clock
-from asn_sim.dsp.arrays import Indices, Real
+from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
 from asn_sim.recordings.blocks import enhance_blocks
+from asn_sim.recordings.joining import enhance_parts
 from asn_sim.recordings.jumps import jump_warnings
+from asn_sim.recordings.parts import divide
 from asn_sim.recordings.request import Request
-from asn_sim.recordings.selection import excerpts, select
+from asn_sim.recordings.selection import excerpts, select_each
 from asn_sim.recordings.survey import survey
-from asn_sim.recordings.synchronization import ANALYSIS_RATE, synchronize
+from asn_sim.recordings.synchronization import synchronize
 from asn_sim.recordings.track import Recording, Track
-from asn_sim.trial.measures import most_used_first
-from asn_sim.trial.rows import Choice
+from asn_sim.trial.measures import listed_part
 from asn_sim.trial.scoring import call_metric, why_null
 
 
 @dataclass(frozen=True)
 class Processed:
-    selected: list[Track]  # the reference first
+    selected: list[Track]  # all that were used, the first part's reference first
+    parts: list[dict[str, Any]] | None  # as in a trial's row, with tracks for names
+    timing: Recording  # whose rate and length the output has
     bytes: int  # that the nodes would have sent
     bytes_all: int
     scores: dict[str, float | None]  # NAME and NAME_unprocessed
@@ -37,34 +40,47 @@ def process(
     """`take` is given the output piece by piece, with the recording whose timing it has."""
     with threadpool_limits(1):  # BLAS gives other last bits with other numbers of threads
         microphones, warnings = _on_one_clock(recordings, request)
-        choice = select(microphones, request)
-        selected, subset = _chosen(microphones, choice, request)
-        reference, own = selected[0], selected[0].recording
-        warnings += choice.measured["warnings"]
-        for other in selected[1:]:
+        parts, finding, said = divide(microphones, request)
+        selections = list(select_each(microphones, parts, request))
+        selected = list({m.index: m for each in selections for m in each.microphones}.values())
+        reference = selected[0] if len(parts) == 1 else microphones[0]
+        own, sent = reference.recording, finding + sum(each.bytes for each in selections)
+        warnings += [*said, *(warning for each in selections for warning in each.warnings)]
+        for other in selected:
             if other.recording is not own or other.clock != reference.clock:
                 warnings += jump_warnings(reference, other)
+        if len(parts) == 1:
+            blocks = enhance_blocks(selected, selections[0].subset, request, (range(own.samples),))
+        else:
+            blocks = enhance_parts(selections, own, request)
 
-        rate, sent = own.sample_rate, _bytes_to_select(choice, own.sample_rate)
+        rate, scored, done = own.sample_rate, list[Real](), 0
         spans = [
             range(int(t * rate), int(t * rate) + int(n * rate)) for t, n in excerpts(reference)
         ]
-        scored, done = [], 0
-        for block in enhance_blocks(selected, subset, request):
+        for block in blocks:
             take(block.audio, own)
             scored += [
                 block.audio[max(s.start - done, 0) : max(s.stop - done, 0)].copy() for s in spans
             ]
-            aligning = block.align_bytes if done else 0  # the first is billed with the selection
-            sent += block.stream_bytes + aligning
+            sent += block.stream_bytes + block.align_bytes
             warnings += block.warnings
             done += len(block.audio)
         output = np.concatenate(scored)
         before = np.concatenate([reference.read(s.start / rate, len(s), rate) for s in spans])
         scores = _scores(request, output, before[: len(output)], rate, warnings)
-    everything = 2 * own.samples * sum(len(each.names) for each in recordings)
-    said = list(dict.fromkeys(warnings))
-    return Processed(selected, round(sent), everything, scores, len(output) / rate, said)
+    first_rate = microphones[0].recording.sample_rate
+    listed = [listed_part(each.stretches, each.microphones, first_rate) for each in selections]
+    return Processed(
+        selected=selected,
+        parts=None if request.entry.reselect == "never" else listed,
+        timing=own,
+        bytes=round(sent),
+        bytes_all=2 * own.samples * sum(len(each.names) for each in recordings),
+        scores=scores,
+        scored_seconds=len(output) / rate,
+        warnings=list(dict.fromkeys(warnings)),
+    )
 
 
 def _on_one_clock(
@@ -82,37 +98,6 @@ def _on_one_clock(
     if len(microphones) < k:
         unmatched.append(f"k is {k}, but only {len(microphones)} of the microphones can be used")
     return microphones, warnings + unmatched
-
-
-def _chosen(
-    microphones: list[Track], choice: Choice, request: Request
-) -> tuple[list[Track], Indices]:
-    """The selected microphones on their reference's clock, and the subset of each bin in those."""
-    subset = np.array(choice.picks[0].subset)
-    if subset.shape[1] == len(microphones):  # nothing was left out, so they keep their order
-        subset = np.array([[subset[0, 0], *np.sort(subset[0, 1:])]])
-    used = most_used_first(subset)
-    reference = microphones[used[0]]
-    subset = np.vectorize(used.index)(subset)
-    if len(subset) > 1:  # above the band that the strategy saw, the most used serve
-        rate = reference.recording.sample_rate
-        hertz = request.processing_for([], rate).alignment.stft.frequencies(rate)
-        bins = np.rint(hertz / (ANALYSIS_RATE / 2) * (len(subset) - 1)).astype(int)
-        subset = np.vstack([subset, np.arange(subset.shape[1])])[np.minimum(bins, len(subset))]
-    return [_against(microphones[index], reference) for index in used], subset
-
-
-def _against(microphone: Track, reference: Track) -> Track:
-    """With its clock against another reference's."""
-    speed = microphone.clock.speed / reference.clock.speed
-    lead = microphone.lead - reference.lead * speed
-    return replace(microphone, clock=Clock(1e6 * (speed - 1), start_offset=-lead / speed))
-
-
-def _bytes_to_select(choice: Choice, sample_rate: int) -> float:
-    """All but the selected microphones' audio, which the blocks count in full."""
-    audio = sum(each.bytes for each in choice.traffic if each.content == "audio")
-    return choice.measured["bytes"] - audio + choice.spare_bytes * sample_rate / ANALYSIS_RATE
 
 
 def _scores(

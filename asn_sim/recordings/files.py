@@ -70,7 +70,7 @@ def dereverberate_files(
 
         processed = process(recordings, request, take)
         gain = _HIGHEST_PEAK / max(peak, _HIGHEST_PEAK)
-        _write(unscaled, gain, draft, out.suffix.lower(), processed.selected[0].recording)
+        _write(unscaled, gain, draft, out.suffix.lower(), processed.timing)
     names = [name for recording in recordings for name in recording.names]
     return Written(out, names, [each.score for each in request.metrics], processed, gain)
 

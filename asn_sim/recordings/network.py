@@ -78,7 +78,8 @@ class Setup:
             unusable=self.unusable,
         )
         leader = Leader(FusionCenter.with_nodes(deployment, self.audio))
-        return leader, PlannedTrial("", "", processing, self.request.entry, None)
+        entry = replace(self.request.entry, reselect="never")  # it is within one part already
+        return leader, PlannedTrial("", "", processing, entry, None)
 
 
 def _choice(made: Choice | Finished) -> Choice:

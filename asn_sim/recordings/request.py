@@ -36,7 +36,7 @@ _DEFAULTS = {
     **{"rirs": {"files": "unused"}, "nodes": ["device"], "sources": ["talker"]},
 }
 _SETTABLE = (
-    *("strategies", "selection", "reference", "enhancer", "metrics"),
+    *("strategies", "selection", "reference", "enhancer", "reselect", "metrics"),
     *("wpe", "stft", "network", "seed", "limits"),
 )
 _SIMULATED = ("clock_drift_ppm", "start_offset", "gain_db", "synchronize", "failures")
@@ -52,6 +52,7 @@ class Wishes:
     enhancer: Any = None
     plugins: Sequence[Path] = ()
     overrides: Sequence[Override] = ()
+    reselect: Any = None
 
 
 @dataclass(frozen=True)
@@ -74,10 +75,10 @@ class Request:
         return replace(self.processing, alignment=replace(alignment, stft=stft), links=links)
 
     def shortest_seconds(self, k: int) -> float:
-        """With under two frames for each of its coefficients, the filter erases the speech."""
+        """That the enhancer needs."""
         if self.entry.enhancer is None or "wpe" not in self.entry.enhancer.needs:
             return 0.0
-        return 2 * k * self.processing.wpe.taps * self.processing.alignment.stft.hop / ANALYSIS_RATE
+        return self.processing.shortest_part(k) / ANALYSIS_RATE
 
 
 def checked_request(recordings: Sequence[Recording], wishes: Wishes) -> Request:
@@ -88,6 +89,7 @@ def checked_request(recordings: Sequence[Recording], wishes: Wishes) -> Request:
     errors = [*_of_recordings(recordings, len(names), k), *catalogue.problems]
     first, rule = _reference(wishes.reference, names, catalogue, errors)
     options = {"strategies": wishes.strategy, "reference": rule, "enhancer": wishes.enhancer}
+    options["reselect"] = wishes.reselect
     overrides = [_override(key, value) for key, value in options.items() if value is not None]
     for key, value in wishes.overrides:
         if (section := split_key(key)[0]) in _SETTABLE:
@@ -183,6 +185,9 @@ def _check_settings(scenario: schema.Scenario, rates: list[int], problems: Probl
 def _check_plugins(entry: Entry, metrics: list[Entry], problems: Problems) -> None:
     if isinstance(entry.reference, str):
         problems.error(("strategies",), "name a microphone by the option `reference` itself")
+    if entry.reselect == "true_talker":
+        message = "true_talker is an oracle, and a real recording has no truth; use talker"
+        problems.error(("reselect",), message)
     for each in (*entry.plugins, *metrics):
         if "truth" in each.needs:
             problems.errors.append(

@@ -1,15 +1,21 @@
-"""Chooses microphones on one scene that is made of excerpts from all parts of the recording."""
+"""Chooses microphones on one scene that is made of excerpts from all over the recording."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 
 import numpy as np
 
+from asn_sim.acoustics.clocks import Clock
+from asn_sim.dsp.arrays import Indices
+from asn_sim.dsp.stretches import FADE_SECONDS, Stretches
 from asn_sim.recordings.network import Setup
+from asn_sim.recordings.parts import CutTrack
 from asn_sim.recordings.request import Request
 from asn_sim.recordings.synchronization import ANALYSIS_RATE
 from asn_sim.recordings.track import Track
-from asn_sim.trial.rows import Choice
+from asn_sim.trial.measures import most_used_first
+from asn_sim.trial.rows import Choice, Pick
 
 MOST_EXCERPTS = 6
 EXCERPT_SECONDS = 8
@@ -20,14 +26,85 @@ Span = tuple[float, float]
 
 
 def excerpts(reference: Track, most: int = MOST_EXCERPTS) -> list[Span]:
-    """The whole of a short recording, or else the liveliest stretch of each part."""
+    """The whole of a short recording, or else the liveliest stretch of each sixth or so."""
     if reference.seconds <= most * EXCERPT_SECONDS:
         return [(0.0, reference.seconds)]
-    parts = pairwise(np.linspace(0, reference.seconds, most + 1))
-    return [(reference.liveliest(*part, EXCERPT_SECONDS), EXCERPT_SECONDS) for part in parts]
+    shares = pairwise(np.linspace(0, reference.seconds, most + 1))
+    return [(reference.liveliest(*each, EXCERPT_SECONDS), EXCERPT_SECONDS) for each in shares]
 
 
-def select(microphones: Sequence[Track], request: Request) -> Choice:
+@dataclass(frozen=True)
+class Selection:
+    """Of one part, or of the whole recording."""
+
+    stretches: Stretches
+    microphones: list[Track]  # the reference first
+    subset: Indices  # (row, k) into those
+    pick: Pick
+    bytes: float  # without the selected microphones' audio, which the blocks count in full
+    warnings: list[str]
+
+
+def select_each(
+    microphones: list[Track], parts: list[Stretches], request: Request
+) -> Iterator[Selection]:
+    """Where a part's reference was not recording, the first microphone stands in."""
+    if len(parts) == 1:
+        whole = _selection(microphones, microphones, parts[0], request)
+        reference = whole.microphones[0]
+        yield replace(whole, microphones=[_against(each, reference) for each in whole.microphones])
+        return
+    rate = microphones[0].recording.sample_rate
+    for part in parts:
+        heard = [CutTrack.of(each, part, rate) for each in microphones]
+        selection = _selection(microphones, heard, part, request)
+        recorded, missed = _split(part, selection.microphones[0], rate)
+        if recorded:
+            yield replace(selection, stretches=recorded)
+        if missed:
+            ruleless = replace(request, entry=replace(request.entry, reference=None))
+            yield _selection(microphones, heard, missed, ruleless)
+
+
+def _split(part: Stretches, reference: Track, rate: int) -> tuple[Stretches, Stretches]:
+    """The stretches that it recorded and those that it missed. None is left shorter than a fade."""
+    start = round(reference.clock.start_offset * rate)
+    edges = start, start + round(reference.seconds / reference.clock.speed * rate)
+    pieces, least = list[range](), 2 * FADE_SECONDS * rate
+    for each in part:
+        inner = (edge for edge in edges if each.start + least < edge < each.stop - least)
+        pieces += starmap(range, pairwise([each.start, *inner, each.stop]))
+    recorded = tuple(each for each in pieces if edges[0] <= each[len(each) // 2] < edges[1])
+    return recorded, tuple(each for each in pieces if each not in recorded)
+
+
+def _selection(
+    microphones: list[Track], heard: Sequence[Track], stretches: Stretches, request: Request
+) -> Selection:
+    choice = _choose(heard, request)
+    subset = np.array(choice.picks[0].subset)
+    if subset.shape[1] == len(microphones):  # nothing was left out, so they keep their order
+        subset = np.array([[subset[0, 0], *np.sort(subset[0, 1:])]])
+    used = most_used_first(subset)
+    subset, rate = np.vectorize(used.index)(subset), heard[used[0]].recording.sample_rate
+    if len(subset) > 1:  # above the band that the strategy saw, the most used serve
+        hertz = request.processing_for([], rate).alignment.stft.frequencies(rate)
+        bins = np.rint(hertz / (ANALYSIS_RATE / 2) * (len(subset) - 1)).astype(int)
+        subset = np.vstack([subset, np.arange(subset.shape[1])])[np.minimum(bins, len(subset))]
+    audio = sum(each.bytes for each in choice.traffic if each.content == "audio")
+    sent = choice.measured["bytes"] - audio + choice.spare_bytes * rate / ANALYSIS_RATE
+    selected, said = [microphones[index] for index in used], choice.measured["warnings"]
+    return Selection(stretches, selected, subset, choice.picks[0], sent, said)
+
+
+def _against(microphone: Track, reference: Track) -> Track:
+    """With its clock against another reference's."""
+    speed = microphone.clock.speed / reference.clock.speed
+    lead = microphone.lead - reference.lead * speed
+    return replace(microphone, clock=Clock(1e6 * (speed - 1), start_offset=-lead / speed))
+
+
+def _choose(microphones: Sequence[Track], request: Request) -> Choice:
     """The rule and the strategy run as in any trial, at 16 kHz."""
     fitting = MOST_SAMPLES // (len(microphones) * EXCERPT_SECONDS * ANALYSIS_RATE)
     spans = excerpts(microphones[0], min(max(fitting, 1), MOST_EXCERPTS))

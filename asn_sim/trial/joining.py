@@ -14,10 +14,10 @@ KEPT_SIGNALS = 8
 
 
 def matched_gains(picks: Sequence[Pick], stretches: Sequence[Stretches]) -> list[float]:
-    """For each part: what gives its reference the level that the first part's would suggest.
+    """For each part: the gain that makes its reference as loud as the first part's.
 
-    Each reference is held against the median microphone over all its parts. So a quiet passage
-    stays quiet, and parts with one reference have one gain.
+    A reference's level counts against the mean of all microphones, over all its parts. So a quiet
+    passage stays quiet, and parts with one reference have one gain.
     """
     energies: dict[int, Real] = {}
     for pick, own in zip(picks, stretches, strict=True):

@@ -1,11 +1,12 @@
 """What the fusion center itself can say of a choice: who was selected, and the bill."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from asn_sim.dsp.arrays import Indices
-from asn_sim.dsp.stretches import length
+from asn_sim.dsp.stretches import Stretches, length
 from asn_sim.network.exchange import Exchange
 from asn_sim.network.settings import STEPS
 from asn_sim.network.signals import Signal
@@ -26,15 +27,10 @@ def measured(exchange: Exchange, picks: list[Pick], reselects: bool) -> tuple[Ro
     deployment, bill = exchange.deployment, exchange.bill
     traffic = [Traffic(*item, size) for item, size in bill.traffic.items()]
     k, rate = max(len(pick.subset[0]) for pick in picks), deployment.sample_rate
-    parts: list[Row] = [
-        {
-            "seconds": length(stretches) / rate,
-            "selected": [deployment.microphones[m] for m in most_used_first(np.array(pick.subset))],
-            "stretches": [[each.start / rate, each.stop / rate] for each in stretches],
-        }
-        for pick in picks
-        for stretches in [replace(deployment, part=pick.part).shown]
-    ]
+    parts = []
+    for pick in picks:
+        names = [deployment.microphones[m] for m in most_used_first(np.array(pick.subset))]
+        parts.append(listed_part(replace(deployment, part=pick.part).shown, names, rate))
     row: Row = {
         "k": k,
         "warnings": warnings_at(k, exchange.warnings),
@@ -48,6 +44,11 @@ def measured(exchange: Exchange, picks: list[Pick], reselects: bool) -> tuple[Ro
         spent = bill.joules(radio).values()
         row |= {"joules": sum(spent), "joules_worst_node": max(spent)}
     return row, traffic
+
+
+def listed_part(stretches: Stretches, selected: list[Any], sample_rate: int) -> Row:
+    spans = [[each.start / sample_rate, each.stop / sample_rate] for each in stretches]
+    return {"seconds": length(stretches) / sample_rate, "selected": selected, "stretches": spans}
 
 
 def most_used_first(subset: Indices) -> list[int]:

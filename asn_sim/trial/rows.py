@@ -68,7 +68,7 @@ class Pick:
     subset: list[list[int]]  # (row, k) by rank, with one row or one for each bin
     start: int  # the sample at which the reference's speech starts
     delays: list[tuple[int, int]]  # each chosen microphone's, in samples
-    levels: tuple[float, float]  # the reference's, and the median of all microphones'
+    levels: tuple[float, float]  # the reference's, and the geometric mean of all microphones'
 
     @property
     def reference(self) -> int:

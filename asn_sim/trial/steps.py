@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
+from statistics import geometric_mean
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
@@ -227,8 +228,8 @@ def _pick(progress: Progress) -> Pick:
     signals, aligned = _stream(exchange, subset), exchange.aligned
     exchange.warnings += losses(exchange, signals)
     delays = [(index, aligned.delays[index]) for index in signals]
-    typical = float(np.median([level for level in aligned.levels.values() if level] or 0))
-    levels = aligned.levels[exchange.reference], typical
+    sounding = [level for level in aligned.levels.values() if level]
+    levels = aligned.levels[exchange.reference], geometric_mean(sounding) if sounding else 0.0
     return Pick(exchange.deployment.part, subset.tolist(), aligned.start, delays, levels)
 
 

@@ -43,10 +43,10 @@ def write_study(folder):
         speech={"files": "speech.flac", "seconds": 2},
         plugins=["mine.py"],
         strategies=[
-            {"use": "group_sparsity", "share": "statistics"},
+            {"use": "group_sparsity", "share": "statistics", "reselect": {"every": 1}},
             "mine",
             "exhaustive",
-            "random",
+            {"use": "random", "reselect": "talker"},
             "nearest",
             {"use": "auction", "reference": {"use": "best_score"}},
         ],

@@ -24,7 +24,8 @@ from tests import tiny
 PAGES = [tiny.ROOT / "README.md", *sorted((tiny.ROOT / "docs").glob("*.md"))]
 SHRUNK = {"speech.seconds": 3, "sample_rate": 8000, "stft": {"frame": 64, "hop": 32}}
 SHRUNK |= {"wpe.taps": 2, "wpe.iterations": 1, "metrics": ["fwsegsnr"], "room.t60": 0.3}
-FORMS = (schema.Layout, schema.Within, schema.Between, schema.PluginEntry)  # of one key's value
+# Of one key's value.
+FORMS = (schema.Layout, schema.Within, schema.Between, schema.PluginEntry, schema.Every)
 
 
 def blocks(page, language):

@@ -13,6 +13,7 @@ import typer
 
 import asn_sim
 from asn_sim.cli.commands import app
+from asn_sim.planning.entries import OVERRIDABLE
 from asn_sim.recordings.arrays import Dereverberated
 from asn_sim.report.tables import cell
 from asn_sim.scenario import schema
@@ -64,7 +65,7 @@ def public_surface():
     for name, command in typer.main.get_command(app).commands.items():
         yield from (f"asn-sim {name} {each.opts[0]}" for each in command.params)
     yield from (f"scenario {key}" for key, _ in keys(schema.Scenario))
-    forms = {"nodes": schema.NodeLayout, "sources": schema.Layout}
+    forms = {"nodes": schema.NodeLayout, "sources": schema.SourceLayout}
     for name, form in (
         forms
         | {
@@ -72,10 +73,11 @@ def public_surface():
             "enhancer": schema.PluginEntry,
             "metrics[]": schema.MetricEntry,
             "room.t60": schema.Between,
+            "reselect": schema.Every,
         }
     ).items():
         yield from (f"scenario {key}" for key, _ in keys(form, f"{name}."))
-    yield from ("scenario strategies[].reference", "scenario strategies[].enhancer")
+    yield from (f"scenario strategies[].{key}" for key in OVERRIDABLE)
     links = [
         key for key in schema.NodeEntry.model_fields if key in schema.NetworkSection.model_fields
     ]

@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 import pytest
 
+import asn_sim
 from asn_sim.report.figures import floor_plan, frequency, quality, style, sweeps, traffic
 from asn_sim.report.figures.differences import paired_differences
 from asn_sim.report.figures.gallery import SECTIONS
@@ -15,6 +16,7 @@ from asn_sim.report.page import render
 from asn_sim.report.tables import write_tables
 from asn_sim.report.terminal import summary_table
 from tests.statistics.made_up import ALL, Strategy, fail, record, row, study, usual
+from tests.trial.test_parts import meeting
 
 FACTORS = [1e-4, 1e-2, 1]
 
@@ -228,3 +230,25 @@ def test_a_damaged_study_still_gets_a_report_without_nan(tmp_path, seed):
     texts += [render(overview, []), summary_table(made).finding]
     texts += [(tmp_path / name).read_text() for name in ("summary.csv", "summary.tex")]
     assert not any("nan" in text.lower() or "None" in text for text in texts)
+
+
+def test_a_conversation_has_a_timeline_and_its_walk_on_the_floor_plan(tmp_path, no_figures):
+    scenario = meeting(strategies=["random", {"use": "loudest", "reselect": "true_talker"}])
+    scenario["sources"][0]["turns"][1]["to"] = [3.2, 1.2, 1.3]
+    results = asn_sim.run(scenario, tmp_path, backend="local")
+
+    def bars(axes):
+        """By line: each bar's start and stop."""
+        names, found = [label.get_text() for label in axes.get_yticklabels()], {}
+        for path in (path for each in axes.collections for path in each.get_paths()):
+            (start, low), (stop, high) = path.get_extents().get_points().round(6).tolist()
+            found.setdefault(names[round((low + high) / 2)], []).append([start, stop])
+        return found
+
+    speaking, once, parts = map(bars, results.figure("timeline").axes)
+    assert speaking == {"s.1": [[0, 3.1], [5.7, 8.8]], "s.2": [[3.1, 5.7], [8.8, 11.4]]}
+    assert once == {name: [[0, 11.4]] for name in results.trials[0]["selected"]}
+    assert (parts["b"], parts["c"]) == (speaking["s.1"], speaking["s.2"])
+    for name in ("layout", "chosen_microphones"):
+        (arrow,) = (each for each in results.figure(name).axes[0].texts if each.arrow_patch)
+        assert [*arrow.xyann, *arrow.xy] == [3.2, 1.1, 3.2, 1.2]

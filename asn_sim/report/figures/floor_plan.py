@@ -1,8 +1,7 @@
 """The room from above: where everything stands, and which microphones were chosen."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from math import ceil
 
 import numpy as np
@@ -16,6 +15,7 @@ from asn_sim.report.figures import style
 from asn_sim.report.figures.style import BLUE, GREY, INK, RED, Chart, Look
 from asn_sim.report.overview import Example, Overview, few
 from asn_sim.report.wording import plain, sentences
+from asn_sim.statistics.outcomes import parts_of
 from asn_sim.statistics.record import Record
 from asn_sim.trial.rows import Row, SceneDetails
 
@@ -27,7 +27,11 @@ SHADES = LinearSegmentedColormap.from_list("chosen", ["white", BLUE])
 MICROPHONE: Look = {"marker": "o", "markeredgecolor": BLUE, "markeredgewidth": 0.7, "linestyle": ""}
 REFERENCE: Look = {"marker": "s", "color": INK, "markersize": 5.5, "linestyle": ""}
 SOURCE: Look = {"marker": "*", "color": RED, "markersize": 8, "markeredgewidth": 0, "linestyle": ""}
+WALK: Look = {"color": RED, "linewidth": 0.9}
 FLAW: Look = {"marker": "x", "color": RED, "markersize": 9, "markeredgewidth": 0.8, "linestyle": ""}
+
+Way = tuple[Point, Point]
+"""Where a talker starts and ends a turn."""
 
 
 def layout(overview: Overview) -> Iterator[Chart]:
@@ -47,14 +51,21 @@ def layout(overview: Overview) -> Iterator[Chart]:
     for microphone, kind in first.flawed.items():
         index = nodes[scene.nodes[scene.microphones.index(microphone)]]
         names[index] += f", {kind}"
+    for talker, start in {t["talker"]: t["position"] for t in scene.turns or ()}.items():
+        if start:
+            names[len(points)] = plain(talker, LONGEST_NAME)
+            points = np.vstack([points, start[:2]])
     _name(axes, points, names, inches=3.0)
     square = "reference" if overview.one_reference and not first.has_rule else "first microphone"
     marks = {"microphone": MICROPHONE | {"color": BLUE}, square: REFERENCE, "talker": SOURCE}
-    marks |= {"flawed": FLAW} if first.flawed else {}
+    marks |= _further_marks(first, sources)
     style.legend(figure, {text: style.key(**look) for text, look in marks.items()})
     varies = overview.record.random_layout or overview.outcomes.keys
     caption = sentences(
-        "The room from above. Each talker position gives a scene of its own.",
+        "The room from above.",
+        "The talkers of a conversation share one scene."
+        if scene.turns
+        else "Each talker position gives a scene of its own.",
         "This is the first layout of the study; others may differ." if varies else "",
     )
     yield Chart("layout", "Layout", caption, figure)
@@ -68,19 +79,19 @@ def chosen_microphones(overview: Overview) -> Iterator[Chart]:
     scene, trials = example.details, overview.featured_trials(example)
     if not (places := few((p for p in trials if p.k), style.MOST_STRATEGIES, lambda p: p.variant)):
         return
-    sources = [scene.source_position] if scene.source_position else []
+    sources = _ways(scene)
     columns = ceil(len(places) / ceil(len(places) / 4))
     inches = min(style.WIDTH / columns, 2.8)
     height = (inches - 0.15) * _shape(scene, sources) + 0.5
     width = max(inches * columns, style.COLUMN)
     figure, grid = style.panels(len(places), columns, height, width, 0.15, sharex=True, sharey=True)
     for axes, place in zip(grid, places, strict=True):
-        first, *_ = trials[place][0].get("selected") or scene.microphones
-        reference = scene.microphones.index(first)
-        points = _room(axes, scene, sources, example.flawed, reference)
+        parts = parts_of(trials[place][0])
+        references = [scene.microphones.index(part["selected"][0]) for part in parts]
+        points = _room(axes, scene, sources, example.flawed, references)
         shares = _shares(overview.record, trials[place], scene)
         order = np.argsort(shares, kind="stable")
-        order = order[order != reference]
+        order = order[~np.isin(order, references)]
         edges = [BLUE if share else GREY for share in shares[order]]
         sizes = np.where(shares[order] > 0, 5.5, 0.8 * _size(scene)) ** 2
         x, y = points[order].T
@@ -95,17 +106,28 @@ def chosen_microphones(overview: Overview) -> Iterator[Chart]:
         "not chosen": MICROPHONE | {"color": "white", "markeredgecolor": GREY},
         "reference": REFERENCE,
         "talker": SOURCE,
-    } | ({"flawed": FLAW} if example.flawed else {})
+    } | _further_marks(example, sources)
     style.legend(figure, {text: style.key(**look) for text, look in marks.items()})
     caption = sentences(
         f"One scene ({example.name}) at k = {places[0].k}, in metres.",
-        "The shade is the share of draws or frequency bins in which a microphone was chosen.",
+        "The shade is the share of draws, frequency bins or time in which a microphone was chosen.",
         style.on_choice(overview, (place.variant for place in places)),
     )
     yield Chart("chosen_microphones", "Chosen microphones", caption, figure)
 
 
-def _sources(overview: Overview, first: Example) -> list[Point]:
+def _further_marks(example: Example, sources: list[Way]) -> dict[str, Look]:
+    marks = {"walk": WALK} if any(start != end for start, end in sources) else {}
+    return marks | ({"flawed": FLAW} if example.flawed else {})
+
+
+def _ways(scene: SceneDetails) -> list[Way]:
+    turns = scene.turns or [{"position": scene.source_position, "to": None}]
+    ways = ((t["position"], t["to"] or t["position"]) for t in turns if t["position"])
+    return list(dict.fromkeys((tuple(start), tuple(end)) for start, end in ways))
+
+
+def _sources(overview: Overview, first: Example) -> list[Way]:
     """The talker positions that share an example's layout."""
     start = next(iter(first.trials))
     rows = {
@@ -114,12 +136,11 @@ def _sources(overview: Overview, first: Example) -> list[Point]:
         if (place.condition, place.repeat) == (start.condition, start.repeat)
     }
     scenes = map(overview.record.scene_details, islice(rows.values(), MOST_SOURCES))
-    return [scene.source_position for scene in scenes if scene and scene.source_position]
+    return [way for scene in scenes if scene for way in _ways(scene)]
 
 
 def _shares(record: Record, draws: list[Row], scene: SceneDetails) -> Real:
-    """How often each microphone was chosen, over the draws and the frequency bins."""
-    counts: Counter[str] = Counter()
+    """How often each microphone was chosen, over the draws, the frequency bins and the time."""
     shares = np.zeros(len(scene.microphones))
     for row in draws:
         details = record.trial_details(row) if row.get("selection") == "per_frequency" else None
@@ -128,13 +149,15 @@ def _shares(record: Record, draws: list[Row], scene: SceneDetails) -> Real:
                 details.choices
             )
         else:
-            counts.update(row.get("selected") or [])
-    return (shares + [counts[name] for name in scene.microphones]) / len(draws)
+            parts = parts_of(row)
+            chosen = [np.isin(scene.microphones, part["selected"]) for part in parts]
+            shares += np.average(chosen, 0, [part["seconds"] for part in parts])
+    return shares / len(draws)
 
 
-def _bounds(scene: SceneDetails, sources: Sequence[Point]) -> tuple[Real, Real]:
+def _bounds(scene: SceneDetails, sources: Sequence[Way]) -> tuple[Real, Real]:
     """The low and the high corner of the view. A line of microphones still gets some depth."""
-    everything = [*(scene.corners or []), *(scene.positions or []), *sources]
+    everything = [*(scene.corners or []), *(scene.positions or []), *chain(*sources)]
     points = np.array([point[:2] for point in everything])
     center, size = (points.max(axis=0) + points.min(axis=0)) / 2, np.ptp(points, axis=0)
     longest = max(size.max(), 0.1)
@@ -142,7 +165,7 @@ def _bounds(scene: SceneDetails, sources: Sequence[Point]) -> tuple[Real, Real]:
     return center - half, center + half
 
 
-def _shape(scene: SceneDetails, sources: Sequence[Point]) -> float:
+def _shape(scene: SceneDetails, sources: Sequence[Way]) -> float:
     low, high = _bounds(scene, sources)
     width, depth = high - low
     return float(min(depth / width, 1.4))
@@ -155,16 +178,20 @@ def _size(scene: SceneDetails) -> float:
 def _room(
     axes: Axes,
     scene: SceneDetails,
-    sources: Sequence[Point],
+    sources: Sequence[Way],
     flawed: Iterable[str],
-    reference: int = 0,
+    references: Sequence[int] = (0,),
 ) -> Real:
-    """Draw the walls, talkers, flaws and the reference. Returns the microphones' x and y."""
+    """Draw the walls, talkers, flaws and references. Returns the microphones' x and y."""
     if scene.corners:
         axes.add_patch(Polygon(scene.corners, facecolor="#f7f7f7", edgecolor=INK, lw=1, zorder=0))
     points = np.array(scene.positions)[:, :2]
-    axes.plot(*np.array(sources).reshape(-1, 3)[:, :2].T, **SOURCE, zorder=4)
-    axes.plot(*points[reference], **REFERENCE, zorder=3)
+    ways = np.reshape(sources, (-1, 2, 3))[..., :2]
+    axes.plot(*ways[:, 0].T, **SOURCE, zorder=4)
+    for start, end in (way for way in ways if np.ptp(way, axis=0).any()):
+        arrow = WALK | {"arrowstyle": "->", "shrinkA": 0, "shrinkB": 0}
+        axes.annotate("", end, start, arrowprops=arrow, in_layout=False, zorder=4)
+    axes.plot(*points[list(references)].T, **REFERENCE, zorder=3)
     axes.plot(*points[[scene.microphones.index(name) for name in flawed]].T, **FLAW, zorder=5)
     low, high = _bounds(scene, sources)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")

@@ -17,6 +17,7 @@ from asn_sim.files import replacing, safe_name, write_text
 from asn_sim.report.figures import differences, floor_plan, frequency, quality, sweeps, traffic
 from asn_sim.report.figures.spectrograms import spectrograms
 from asn_sim.report.figures.style import Chart, paper_style
+from asn_sim.report.figures.timeline import timeline
 from asn_sim.report.overview import Overview
 
 DOTS_PER_INCH, SCREEN_DOTS_PER_INCH = 200, 128
@@ -39,6 +40,7 @@ SECTIONS = {
     "Selection": [
         floor_plan.layout,
         floor_plan.chosen_microphones,
+        timeline,
         frequency.choice_by_frequency,
         frequency.cost_by_frequency,
     ],

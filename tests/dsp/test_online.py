@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from asn_sim import dsp
+from asn_sim.dsp.dereverberation import convolution_matrix
+from asn_sim.dsp.online import online_wpe_of_bin
+
+SETTINGS = dsp.WpeSettings(taps=4)
+HOUR = 225_000  # frames
+
+
+def reverberant(frames, seed=0, bins=3):
+    """Sparse sound with echoes from the second frame on, and that sound alone."""
+    rng = np.random.default_rng(seed)
+    dry = rng.normal(size=(bins, frames, 2)) @ [1, 1j] * rng.lognormal(0, 1.5, (bins, frames))
+    echoes = np.random.default_rng(1).normal(0, 0.4, (bins, 2, 5, 2)) @ [1, 1j]
+    echoes[..., :2] = [1, 0]
+    pairs = zip(dry, echoes, strict=True)
+    return np.array([[np.convolve(d, each)[:frames] for each in own] for d, own in pairs]), dry
+
+
+def error(output, dry):
+    return np.linalg.norm(output - dry) / np.linalg.norm(dry)
+
+
+@given(st.integers(0, 99), st.integers(1, 5), st.integers(1, 3), st.sampled_from([0.9, 0.996, 1]))
+def test_the_kernel_equals_the_plain_form(seed, taps, delay, keep):
+    x, settings = reverberant(120, seed, bins=5)[0], dsp.WpeSettings(taps, delay, 0.3 + seed / 60)
+    x[1, 1], x[2, :, 40:60], usable = 0, 0, np.random.default_rng(seed).random(120) < 0.9
+    plain = [online_wpe_of_bin(each, settings, keep, usable) for each in x]
+    assert error(dsp.online_wpe(x, settings, keep, usable), np.array(plain)) < 1e-8
+
+
+def test_they_stay_equal_over_many_frames_with_a_short_memory():
+    x = reverberant(4500, bins=1)[0]
+    assert (
+        error(dsp.online_wpe(x, SETTINGS, 0.95)[0], online_wpe_of_bin(x[0], SETTINGS, 0.95)) < 1e-8
+    )
+
+
+def test_without_forgetting_the_filter_is_the_weighted_least_squares_one():
+    x, settings = reverberant(200, bins=1)[0][0], dsp.WpeSettings(taps=4, p=2)
+    X, weights = (
+        convolution_matrix(x, settings),
+        1 / (np.cumsum(abs(x[0]) ** 2) / np.arange(1, 201)),
+    )
+    weighted = X[:-1].conj().T * weights[:-1]
+    g = np.linalg.solve(weighted @ X[:-1] + 100 * np.eye(8), weighted @ x[0, :-1])
+    assert dsp.online_wpe(x[None], settings, 1)[0, -1] == pytest.approx(x[0, -1] - X[-1] @ g)
+
+
+@given(st.integers(1, 299))
+def test_changing_later_input_changes_no_earlier_output(frame):
+    x = reverberant(300)[0]
+    changed = np.concatenate([x[..., :frame], 1000 * x[..., : frame - 1 : -1] + 1], axis=2)
+    before, after = dsp.online_wpe(x, SETTINGS), dsp.online_wpe(changed, SETTINGS)
+    assert np.array_equal(before[:, :frame], after[:, :frame])
+    assert (before[:, frame] != after[:, frame]).all()
+
+
+@pytest.mark.parametrize("hour", ["speech", "silence", "faint noise", "one dead"])
+def test_after_an_hour_it_works_as_well_as_at_the_start(hour):
+    (x, dry), earlier = reverberant(1500), reverberant(HOUR, seed=2)[0]
+    earlier = {
+        "speech": earlier,
+        "silence": 0 * earlier,
+        "faint noise": np.random.default_rng(3).normal(0, 1e-4, earlier.shape),
+        "one dead": earlier * [[1], [0]],
+    }[hour]
+    output = dsp.online_wpe(np.concatenate([earlier, x], axis=2).astype(np.complex64), SETTINGS)
+    fresh = error(dsp.online_wpe(x, SETTINGS)[:, -400:], dry[:, -400:])
+    assert np.isfinite(output).all() and fresh < 0.02 * error(x[:, 0], dry)
+    # What an hour of something else has taught it must first be forgotten.
+    slack = 1.2 if hour in ("speech", "silence") else 6
+    assert error(output[:, -400:], dry[:, -400:]) < slack * fresh
+
+
+def test_an_hour_of_two_equal_microphones_stays_finite_and_is_dereverberated():
+    x, dry = reverberant(HOUR, bins=1)
+    output = dsp.online_wpe(x[:, [0, 0]], SETTINGS)[:, -5000:]
+    alone = dsp.online_wpe(x[:, :1, -6000:], SETTINGS)[:, -5000:]
+    assert error(output, dry[:, -5000:]) < 1.1 * error(alone, dry[:, -5000:])
+
+
+@pytest.mark.parametrize("scale", [1e-60, 1e60])
+def test_the_level_does_not_matter(scale):
+    x = reverberant(200)[0]
+    assert error(dsp.online_wpe(x * scale, SETTINGS) / scale, dsp.online_wpe(x, SETTINGS)) < 1e-9
+
+
+@pytest.mark.parametrize("keep", [0, 1.1, np.nan])
+def test_a_bad_keep_is_refused(keep):
+    with pytest.raises(ValueError, match="keep must be"):
+        dsp.online_wpe(reverberant(10)[0], SETTINGS, keep)
