@@ -1,6 +1,7 @@
 """What the microphones hear of talkers who take turns and walk."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,8 @@ class Conversation:
     dry: Real  # (sample,)
     full: Real  # (microphone, sample)
     direct: Real  # (microphone, sample)
-    arrivals: dict[Turn, Real]  # of the direct sound in seconds, from the middle of each turn
+    arrivals: dict[Turn, Real]  # (step, microphone): of the direct sound, in seconds
+    direct_shares: Real  # (microphone,): in the turn that gives each the least
 
 
 def converse(
@@ -33,23 +35,22 @@ def converse(
 
     The sound is `samples` long, so that it can ring on, and is divided by `unit`.
     """
-    dry, arrivals = _dry(settings, speech), {}
+    dry, arrivals, shares = _dry(settings, speech), {}, []
     full, direct = (np.zeros((len(settings.microphones), samples), np.float32) for _ in range(2))
     spans: dict[Turn, list[range]] = {}
     for turn, span in settings.schedule:
         spans.setdefault(turn, []).append(span)
     for turn, own in spans.items():
-        middle = round(turn.steps * len(own[0]) / turn.samples / 2)
-        for step in range(turn.steps + 1):
-            if not (pieces := list(_pieces(dry, turn, own, step))) and step != middle:
-                continue
+        found = []
+        for step in range(math.ceil(turn.steps * len(own[0]) / turn.samples) + 1):
             responses = responses_at(turn, step / max(turn.steps, 1))
-            if step == middle:
-                arrivals[turn] = responses.arrivals
-            for start, piece in pieces:
+            found.append((responses.arrivals, responses.direct_shares))
+            for start, piece in (_piece(dry, turn, span, step) for span in own):
                 _add(full[:, start:], piece / unit, responses.full)
                 _add(direct[:, start:], piece / unit, responses.direct)
-    return Conversation(dry, full, direct, arrivals)
+        arrivals[turn], on_the_way = np.swapaxes(found, 0, 1)
+        shares.append(on_the_way.max(axis=0))
+    return Conversation(dry, full, direct, arrivals, np.min(shares, axis=0))
 
 
 def _dry(settings: SceneSettings, speech: Sequence[Real]) -> Real:
@@ -68,18 +69,18 @@ def _dry(settings: SceneSettings, speech: Sequence[Real]) -> Real:
     return dry
 
 
-def _pieces(dry: Real, turn: Turn, spans: list[range], step: int) -> Iterator[tuple[int, Real]]:
-    """The speech that passes through one response, with its start, in each round.
+def _piece(dry: Real, turn: Turn, span: range, step: int) -> tuple[int, Real]:
+    """The speech that passes through one response, with its start.
 
     Its weight is 1 where the talker is at that response, and 0 at the ones before and after.
     """
-    between = turn.samples / (turn.steps or 1e-30)
-    for span in spans:
-        first = max(int((step - 1) * between), 0)
-        times = np.arange(first, min(int((step + 1) * between) + 1, len(span)))
-        if len(times):
-            weights = np.maximum(1 - np.abs(times / between - step), 0)
-            yield span.start + first, dry[span.start + times] * weights
+    if not turn.steps:
+        return span.start, dry[span.start : span.stop]
+    between = turn.samples / turn.steps
+    first = max(int((step - 1) * between), 0)
+    times = np.arange(first, min(int((step + 1) * between) + 1, len(span)))
+    weights = np.maximum(1 - np.abs(times / between - step), 0)
+    return span.start + first, dry[span.start + times] * weights
 
 
 def _add(sound: Real, piece: Real, responses: Real) -> None:

@@ -20,6 +20,12 @@ class Responses:
     t60: float | None  # as measured: the median over the microphones
     loss_scale: float = 1.0  # in a simulated room: the factor on its nominal losses
 
+    @property
+    def direct_shares(self) -> Real:
+        """The direct path's energy over the whole response's. A pattern can take it to 0."""
+        direct, full = (np.einsum("ms,ms->m", each, each) for each in (self.direct, self.full))
+        return np.divide(direct, full, out=np.zeros(len(full)), where=full > 0)
+
 
 def first_arrival(response: Real) -> int:
     """The first sample above a tenth of the peak. The peak itself is often a reflection."""

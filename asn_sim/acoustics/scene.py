@@ -1,6 +1,5 @@
 """Renders a scene: what each microphone records, and the truth that only scoring may see."""
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +17,7 @@ from asn_sim.acoustics.turns import Turn
 from asn_sim.dsp.arrays import Point, Real
 from asn_sim.dsp.silence import is_silent
 from asn_sim.dsp.stft import shift
-from asn_sim.dsp.stretches import Stretches, length, overlap
+from asn_sim.dsp.stretches import Stretches, overlap
 from asn_sim.errors import InputError
 from asn_sim.seeds import stream
 
@@ -32,7 +31,8 @@ class RenderedScene:
     recordings: Real  # (microphone, sample)
     speech: Real  # dry, with the scene's gain
     responses: Responses  # from the talker's first place
-    arrivals: dict[Turn, Real]  # (microphone,): of each turn's direct sound, in seconds
+    arrivals: dict[Turn, Real]  # (step, microphone): of each turn's direct sound, in seconds
+    direct_shares: Real  # (microphone,): the least over the turns
     direct: Real | None = None  # (microphone, sample): of a conversation, in true time
 
     def clean(self, microphone: int) -> Real:
@@ -45,19 +45,20 @@ class RenderedScene:
         clock = settings.microphones[microphone].clock
         return clock.record(sound, 0, settings.samples, settings.sample_rate)
 
-    def main_turn(self, stretches: Stretches) -> Turn:
-        """The turn that takes up most of these samples, over all its rounds."""
-        shares: Counter[Turn] = Counter()
-        for turn, span in self.settings.schedule:
-            shares[turn] += length(overlap(stretches, span))
-        return shares.most_common(1)[0][0]
+    def place_in(self, stretches: Stretches) -> tuple[Point | None, Real]:
+        """The talker's position and its sound's arrivals, for the turn that takes up most of these.
 
-    def direct_share(self, microphone: int) -> float:
-        """The direct sound's energy over all that is heard. A pattern can take it to 0."""
-        direct, full = self.responses.direct[microphone], self.responses.full[microphone]
-        if self.direct is not None:
-            direct, full = self.clean(microphone), self.recordings[microphone].astype(float)
-        return float(np.sum(direct**2) / np.sum(full**2)) if full.any() else 0.0
+        On a walk, it is the mean of the way that they cover.
+        """
+        covered: dict[Turn, list[tuple[float, int]]] = {}  # middles in the turn, with lengths
+        for turn, span in self.settings.schedule:
+            for each in overlap(stretches, span):
+                middle = (each.start + each.stop) / 2 - span.start
+                covered.setdefault(turn, []).append((middle, len(each)))
+        turn = max(covered, key=lambda turn: sum(samples for _, samples in covered[turn]))
+        middles, lengths = zip(*covered[turn], strict=True)
+        step = round(turn.steps * np.average(middles, weights=lengths) / turn.samples)
+        return turn.place(step / max(turn.steps, 1)), self.arrivals[turn][step]
 
     @cached_property
     def first_sounding(self) -> int:
@@ -140,13 +141,13 @@ def render(settings: SceneSettings, emissions: list[Emission]) -> RenderedScene:
     gain = PEAK / float(max(recordings.max(), -recordings.min(), 1e-30))
     recordings *= gain
     if conversation is None:
-        dry, arrivals = emissions[0].audio, {settings.schedule[0][0]: responses[0].arrivals}
-        direct = None
-    else:
-        dry, arrivals, direct = conversation.dry, conversation.arrivals, conversation.direct
-        direct *= unit * gain / level
-    speech = dry.astype(float) * gain / level
-    return RenderedScene(settings, recordings, speech, responses[0], arrivals, direct)
+        dry, still = emissions[0].audio.astype(float) * gain / level, responses[0]
+        arrivals = {settings.schedule[0][0]: still.arrivals[None]}
+        return RenderedScene(settings, recordings, dry, still, arrivals, still.direct_shares)
+    dry, direct = conversation.dry * gain / level, conversation.direct
+    direct *= unit * gain / level
+    truth = conversation.arrivals, conversation.direct_shares, direct
+    return RenderedScene(settings, recordings, dry, responses[0], *truth)
 
 
 def _simulated(

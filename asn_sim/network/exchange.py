@@ -92,8 +92,8 @@ class Exchange:
 
     def take_over(self, other: "Exchange") -> None:
         """Go on with the bill and the links of another part's, and without the nodes it lost."""
-        for name in ("warnings", "bill", "audio_bytes", "_links", "_audio", "_announced"):
-            setattr(self, name, getattr(other, name))
+        self.bill, self.audio_bytes, self.warnings = other.bill, other.audio_bytes, other.warnings
+        self._links, self._audio, self._announced = other._links, other._audio, other._announced
         self._keep(set(other.alive))
 
     def copy(self) -> "Exchange":

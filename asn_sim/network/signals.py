@@ -152,10 +152,8 @@ def _aligned_signal(
     frames: range,
 ) -> Signal:
     (audio, lost, recorded), processing = received, deployment.processing
-    lost_share, advance = (
-        min(lost.sum() / length(stretches), 1),
-        processing.alignment.advance(delay),
-    )
+    lost_share = min(lost.sum() / length(stretches), 1)
+    advance = processing.alignment.advance(delay)
     if drift is not None:
         audio = undo_drift(audio, drift)
         sources = np.rint(np.arange(len(lost)) * (1 + drift * 1e-6)).astype(int)

@@ -43,16 +43,18 @@ def place_turns(
         entries = [schema.TurnEntry(position=each, seconds=given.turn_seconds) for each in places]
         keys = [source.key] * len(entries)
     starts = [each.position if room else _recording(each) for each in entries]
+    names = {at: each.name for each, at in zip(entries, starts, strict=True) if each.name}
+    people = [names.get(at, at) if room else at for at in starts]
     turns = []
-    for entry, key, start in zip(entries, keys, starts, strict=True):
+    for entry, key, start, person in zip(entries, keys, starts, people, strict=True):
         assert given is not None
-        talker = list(dict.fromkeys(starts)).index(start)
-        own = [other for other, at in zip(entries, starts, strict=True) if at == start]
+        talker = list(dict.fromkeys(people)).index(person)
+        own = [other for other, who in zip(entries, people, strict=True) if who == person]
         name, files = (next(filter(None, (getattr(e, k) for e in own)), None) for k in _SHARED)
         for shared, value in zip(_SHARED, (name, files), strict=True):
             if start and getattr(entry, shared) not in (None, value):
-                message = f"turns that start at one place are one talker; give it its {shared} once"
-                problems.error((*key, shared), message)
+                message = "turns with one start or one name are one talker"
+                problems.error((*key, shared), f"{message}; give it its {shared} once")
         if start is None and room is None:
             problems.error(key, "with measured responses, a turn needs the `name` of its source")
         standing = schema.SourceEntry.model_construct(
@@ -88,8 +90,8 @@ def check_walk(
     elif check_inside(room, f"the end of {name}'s walk", end, at, problems) and start:
         passed = [m for m in mounted if _distance(m, start, end) < NEAREST_METRES]
         if room.contains(start) and not room.sees(start, end):
-            message = f"{name} would walk through a wall ({room.bounds}); go round it in two turns"
-            problems.obstacle(at.key, message)
+            message = f"{name} would walk through a wall ({room.bounds})"
+            problems.obstacle(at.key, f"{message}; go round it in two turns with one name")
         elif passed:
             message = f"{name} would walk through the microphone {passed[0].microphone.name}"
             problems.obstacle(at.key, f"{message}; keep the way at least 1 cm from it")
@@ -122,11 +124,8 @@ def files_of_talkers(
         with problems.at((*turn.source.key, "files") if turn.entry.files else ("speech", "files")):
             if speech.order == "shuffled":
                 wanted = schema.Speech.model_construct(files=patterns, seconds=seconds)
-                game, player = (
-                    (speech, scenario.sources, scenario.sample_rate),
-                    (number, turn.talker),
-                )
-                files, lengths = dealt_files(wanted, scenario.seed, game, player, taken, inputs)
+                talker = number, turn.talker
+                files, lengths = dealt_files(scenario, wanted, talker, taken, inputs)
             else:
                 further = 0 if turn.entry.files else turn.talker / len(talkers)
                 files, lengths = further_files(patterns, first, further, seconds, taken, inputs)

@@ -108,10 +108,12 @@ class _ScenePlanner:
                 files = tuple(file for each in talkers for file in each.files)
                 talker = replace(talkers[0], name=source.name, files=files)
             else:
-                files, samples = self._speech(number, index + repeat)
+                files, samples = self._speech(scenario.speech, number, index + repeat)
                 talker, microphones = self._emitter(source, files, mounted, placed)
                 talker = replace(talker, transcript=self._transcript(files, samples))
-            interferers = tuple(self._interferers(talker, index + repeat, samples, mounted, placed))
+            interferers = tuple(
+                self._interferers(talkers or [talker], index + repeat, samples, mounted, placed)
+            )
             scene = SceneSettings(
                 seed=scenario.seed,
                 repeat=repeat,
@@ -166,19 +168,21 @@ class _ScenePlanner:
         if self.transcribed:
             self.inputs.notes.append("turns cut the files, so conversations have no transcript")
         speech, rate = self.scenario.speech, self.scenario.sample_rate
-        whole = self._speech(number, first_file)[1] if speech.utterances else 0
+        in_order = speech.model_copy(update={"order": "sorted"})  # which takes none from the deck
+        whole = self._speech(in_order, number, first_file)[1] if speech.utterances else 0
         return whole or max(round(speech.seconds * rate), 1)
 
     def _interferers(
-        self, talker: Emitter, turn: int, samples: int, mounted: list[Mounted], placed: bool
+        self, talkers: list[Emitter], turn: int, samples: int, mounted: list[Mounted], placed: bool
     ) -> Iterator[Emitter]:
-        """They start evenly spread over their files, in case those are the talker's too."""
-        entries, playing = self.scenario.noise.sources, {file.sha256 for file in talker.files[:1]}
-        shuffled, seconds = (
-            self.scenario.speech.order == "shuffled",
-            samples / self.scenario.sample_rate,
-        )
-        avoided = {file.path for file in talker.files if shuffled}
+        """They start evenly spread over their files, in case those are the talker's too.
+
+        That is not enough where the files are shuffled, or the talkers are spread over them too.
+        """
+        entries, seconds = self.scenario.noise.sources, samples / self.scenario.sample_rate
+        playing = {file.sha256 for talker in talkers for file in talker.files[:1]}
+        avoids = self.scenario.speech.order == "shuffled" or len(talkers) > 1
+        avoided = {file.path for talker in talkers for file in talker.files if avoids}
         for index, entry in enumerate(entries):
             key = ("noise", "sources", index)
             source = Placed(entry.name or f"noise{index + 1}", entry.position, key, "", entry)
@@ -186,7 +190,7 @@ class _ScenePlanner:
             with self.problems.at((*key, "files")):
                 further = (index + 1) / (len(entries) + 1)
                 files, _ = further_files(entry.files, turn, further, seconds, avoided, self.inputs)
-            avoided |= {file.path for file in files if shuffled}
+            avoided |= {file.path for file in files if avoids}
             if files and files[0].sha256 in playing:
                 self.inputs.notes.append(f"{source.name} plays the same audio as another source")
             playing |= {file.sha256 for file in files[:1]}
@@ -207,11 +211,13 @@ class _ScenePlanner:
             node = replace(node, key=(*node.key_of("microphones"), offset), entry=None)
         return check_inside(self.room, microphone.name, microphone.position, node, self.problems)
 
-    def _speech(self, number: int, turn: int) -> tuple[tuple[InputFile, ...], int]:
+    def _speech(
+        self, speech: schema.Speech, number: int, turn: int
+    ) -> tuple[tuple[InputFile, ...], int]:
         """The talker's files, and the scene's length in samples."""
-        speech, rate = self.scenario.speech, self.scenario.sample_rate
+        rate = self.scenario.sample_rate
         with self.problems.at(("speech", "files"), {"speech.utterances": speech.length_key}):
-            files, lengths = talker_files(speech, self.scenario.seed, number, turn, self.inputs)
+            files, lengths = talker_files(self.scenario, speech, number, turn, self.inputs)
             if speech.utterances:
                 if sum(lengths) > schema.MOST_SECONDS:
                     message = f"they last {sum(lengths):.0f} s, and a scene may last an hour"

@@ -1,7 +1,7 @@
 """Which files each scene plays."""
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from pathlib import Path
 
@@ -17,30 +17,33 @@ Played = tuple[tuple[InputFile, ...], list[float]]
 
 
 def talker_files(
-    speech: schema.Speech, seed: int, number: int, turn: int, inputs: Inputs
+    scenario: schema.Scenario, speech: schema.Speech, number: int, turn: int, inputs: Inputs
 ) -> Played:
     """Sorted, they start at file `turn`. Shuffled, scene `number` gets the next from one deck."""
     files = inputs.audio_files(speech.files)
     if (speech.utterances or 0) > len(files):
         raise InputError(f"speech.utterances is {speech.utterances}, and only {len(files)} match")
     if speech.order == "shuffled":
-        return dealt_files(speech, seed, speech, number, set(), inputs)
+        return dealt_files(scenario, speech, (number, 0), set(), inputs)
     key = speech, turn % len(files)
     return inputs.once(key, lambda: _fill(_from(files, turn), speech, inputs))
 
 
 def dealt_files(
-    speech: schema.Speech,
-    seed: int,
-    game: Hashable,
-    player: Hashable,
+    scenario: schema.Scenario,
+    wanted: schema.Speech,
+    talker: tuple[int, int],
     avoided: set[Path],
     inputs: Inputs,
 ) -> Played:
-    """The player's files. One who has none yet gets the next from the game's deck."""
-    files = inputs.audio_files(speech.files)
-    fresh: tuple[dict[Hashable, Played], deque[Path], Iterator[int]] = {}, deque(), count()
-    hands, deck, rounds = inputs.once((speech.files, "deck", seed, game), lambda: fresh)
+    """For one talker of one scene, by their numbers. They ask in that order.
+
+    All talkers of a scenario who take from the same files share one deck.
+    """
+    files, seed = inputs.audio_files(wanted.files), scenario.seed
+    key = "deck", wanted.files, seed, scenario.speech, scenario.sources, scenario.sample_rate
+    fresh: tuple[dict[tuple[int, int], Played], deque[Path], Iterator[int]] = {}, deque(), count()
+    hands, deck, rounds = inputs.once(key, lambda: fresh)
 
     def dealt() -> Iterator[Path]:
         """A hand that spans two rounds passes over the files that are held already."""
@@ -53,9 +56,9 @@ def dealt_files(
             held.add(deck[0])
             yield deck.popleft()
 
-    if player not in hands:
-        hands[player] = _fill(dealt(), speech, inputs)
-    return hands[player]
+    if talker not in hands:
+        hands[talker] = _fill(dealt(), wanted, inputs)
+    return hands[talker]
 
 
 def further_files(

@@ -73,10 +73,8 @@ def _enhance(
     stft, block = processing.alignment.stft, Block(audio[0] * np.float64(level))
     present = _present(audio, stft, processing.wpe)
     by_presence = [0, *(1 + np.argsort(-present[1:].sum(axis=1), kind="stable")).tolist()]
-    waiting, middles = (
-        present[0].copy(),
-        np.arange(1, present.shape[1] + 1) * stft.hop - stft.frame // 2,
-    )
+    waiting = present[0].copy()
+    middles = np.arange(1, present.shape[1] + 1) * stft.hop - stft.frame // 2
     learning = inside(own, span.start + np.clip(middles, 0, len(span) - 1))
     for size in range(len(by_presence), 0, -1):
         rows = sorted(by_presence[:size])

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from asn_sim.dsp.arrays import Real
 from asn_sim.errors import InputError
 from asn_sim.recordings.blocks import enhance_blocks
-from asn_sim.recordings.joining import enhance_parts
+from asn_sim.recordings.joining import enhance_parts, unprocessed
 from asn_sim.recordings.jumps import jump_warnings
 from asn_sim.recordings.parts import divide
 from asn_sim.recordings.request import Request
@@ -50,7 +50,9 @@ def process(
             if other.recording is not own or other.clock != reference.clock:
                 warnings += jump_warnings(reference, other)
         if len(parts) == 1:
-            blocks = enhance_blocks(selected, selections[0].subset, request, (range(own.samples),))
+            blocks = enhance_blocks(
+                selected, selections[0].subset, request, selections[0].stretches
+            )
         else:
             blocks = enhance_parts(selections, own, request)
 
@@ -67,10 +69,9 @@ def process(
             warnings += block.warnings
             done += len(block.audio)
         output = np.concatenate(scored)
-        before = np.concatenate([reference.read(s.start / rate, len(s), rate) for s in spans])
+        before = np.concatenate([unprocessed(selections, span, rate) for span in spans])
         scores = _scores(request, output, before[: len(output)], rate, warnings)
-    first_rate = microphones[0].recording.sample_rate
-    listed = [listed_part(each.stretches, each.microphones, first_rate) for each in selections]
+    listed = [listed_part(each.stretches, each.microphones, rate) for each in selections]
     return Processed(
         selected=selected,
         parts=None if request.entry.reselect == "never" else listed,
@@ -105,8 +106,8 @@ def _scores(
 ) -> dict[str, float | None]:
     scores: dict[str, float | None] = {}
     for metric in request.metrics:
-        name, _, unprocessed = metric.score.columns
-        for column, signal in (unprocessed, before), (name, output):
+        name, _, at_first = metric.score.columns
+        for column, signal in (at_first, before), (name, output):
             offered = {"output": signal.copy(), "sample_rate": sample_rate, "transcript": None}
             found = call_metric(metric, offered, expendable=False)
             scores[column] = found[0] if isinstance(found, tuple) else None

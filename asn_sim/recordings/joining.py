@@ -21,7 +21,7 @@ def enhance_parts(
     rate, stretches = timing.sample_rate, [each.stretches for each in selections]
     around = request.processing_for([], rate).margins(rate)
     streamed = [overlap(widened(each, *around), range(timing.samples)) for each in stretches]
-    gains = matched_gains([each.pick for each in selections], stretches)
+    gains = _gains(selections)
     pieces, once = pieces_of_outputs(stretches, streamed, gains), _sent_once(selections, streamed)
     outputs, made = dict[int, _Output](), list[Block]()
 
@@ -45,6 +45,21 @@ def enhance_parts(
         said = [warning for each in made for warning in each.warnings]
         yield Block(audio, sum(each.align_bytes for each in made), sent, said)
         made.clear()
+
+
+def unprocessed(selections: Sequence[Selection], span: range, sample_rate: int) -> Real:
+    """These samples of the output as they were before, in each part's reference."""
+    audio = np.zeros(len(span))
+    for selection, gain in zip(selections, _gains(selections), strict=True):
+        for each in overlap(selection.stretches, span):
+            own = selection.microphones[0].read(each.start / sample_rate, len(each), sample_rate)
+            audio[each.start - span.start : each.stop - span.start] = gain * own
+    return audio
+
+
+def _gains(selections: Sequence[Selection]) -> list[float]:
+    known = ((each.microphones[0].index, each.levels, each.stretches) for each in selections)
+    return matched_gains(*zip(*known, strict=True))
 
 
 class _Output:

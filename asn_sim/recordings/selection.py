@@ -15,7 +15,7 @@ from asn_sim.recordings.request import Request
 from asn_sim.recordings.synchronization import ANALYSIS_RATE
 from asn_sim.recordings.track import Track
 from asn_sim.trial.measures import most_used_first
-from asn_sim.trial.rows import Choice, Pick
+from asn_sim.trial.rows import Choice
 
 MOST_EXCERPTS = 6
 EXCERPT_SECONDS = 8
@@ -40,7 +40,7 @@ class Selection:
     stretches: Stretches
     microphones: list[Track]  # the reference first
     subset: Indices  # (row, k) into those
-    pick: Pick
+    levels: tuple[float, float]  # as a `Pick` has them
     bytes: float  # without the selected microphones' audio, which the blocks count in full
     warnings: list[str]
 
@@ -52,7 +52,8 @@ def select_each(
     if len(parts) == 1:
         whole = _selection(microphones, microphones, parts[0], request)
         reference = whole.microphones[0]
-        yield replace(whole, microphones=[_against(each, reference) for each in whole.microphones])
+        own = [_against(each, reference) for each in whole.microphones]
+        yield replace(whole, microphones=own, stretches=(range(reference.recording.samples),))
         return
     rate = microphones[0].recording.sample_rate
     for part in parts:
@@ -63,7 +64,9 @@ def select_each(
             yield replace(selection, stretches=recorded)
         if missed:
             ruleless = replace(request, entry=replace(request.entry, reference=None))
-            yield _selection(microphones, heard, missed, ruleless)
+            rows = [n for n, each in enumerate(microphones) if not _split(missed, each, rate)[1]]
+            present = [microphones[n] for n in rows], [heard[n] for n in rows]
+            yield _selection(*present, missed, ruleless)
 
 
 def _split(part: Stretches, reference: Track, rate: int) -> tuple[Stretches, Stretches]:
@@ -81,7 +84,8 @@ def _split(part: Stretches, reference: Track, rate: int) -> tuple[Stretches, Str
 def _selection(
     microphones: list[Track], heard: Sequence[Track], stretches: Stretches, request: Request
 ) -> Selection:
-    choice = _choose(heard, request)
+    if (choice := _choose(heard, request)) is None:
+        return Selection(stretches, microphones[:1], np.array([[0]]), (0, 0), 0, [])
     subset = np.array(choice.picks[0].subset)
     if subset.shape[1] == len(microphones):  # nothing was left out, so they keep their order
         subset = np.array([[subset[0, 0], *np.sort(subset[0, 1:])]])
@@ -94,7 +98,7 @@ def _selection(
     audio = sum(each.bytes for each in choice.traffic if each.content == "audio")
     sent = choice.measured["bytes"] - audio + choice.spare_bytes * rate / ANALYSIS_RATE
     selected, said = [microphones[index] for index in used], choice.measured["warnings"]
-    return Selection(stretches, selected, subset, choice.picks[0], sent, said)
+    return Selection(stretches, selected, subset, choice.picks[0].levels, sent, said)
 
 
 def _against(microphone: Track, reference: Track) -> Track:
@@ -104,8 +108,8 @@ def _against(microphone: Track, reference: Track) -> Track:
     return replace(microphone, clock=Clock(1e6 * (speed - 1), start_offset=-lead / speed))
 
 
-def _choose(microphones: Sequence[Track], request: Request) -> Choice:
-    """The rule and the strategy run as in any trial, at 16 kHz."""
+def _choose(microphones: Sequence[Track], request: Request) -> Choice | None:
+    """The rule and the strategy run as in any trial, at 16 kHz. In silence there is no choice."""
     fitting = MOST_SAMPLES // (len(microphones) * EXCERPT_SECONDS * ANALYSIS_RATE)
     spans = excerpts(microphones[0], min(max(fitting, 1), MOST_EXCERPTS))
     lengths = [int(seconds * ANALYSIS_RATE) for _, seconds in spans]
@@ -115,7 +119,9 @@ def _choose(microphones: Sequence[Track], request: Request) -> Choice:
         own = np.concatenate([microphone.read(start, n, ANALYSIS_RATE) for (start, _), n in pieces])
         peaks.append(np.abs(own).max())
         row[:] = own / (peaks[-1] or 1)  # single precision does not hold every unit
-    audio *= (0.5 * np.array(peaks) / (max(peaks) or 1))[:, None].astype(np.float32)
+    if not max(peaks):
+        return None
+    audio *= (0.5 * np.array(peaks) / max(peaks))[:, None].astype(np.float32)
     return Setup(request, microphones, audio, ANALYSIS_RATE).choose(
         min(request.k, len(microphones))
     )

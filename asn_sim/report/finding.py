@@ -53,7 +53,7 @@ def _context(overview: Overview) -> str:
 
 
 def _on_costs(overview: Overview) -> str:
-    remark = "Costs with different references do not compare, so add a metric."
+    remark = "Costs with different references or parts do not compare, so add a metric."
     return "" if overview.scores or overview.one_reference else remark
 
 

@@ -201,7 +201,7 @@ class SourceEntry(Section):
 
 
 class TurnEntry(Section):
-    """A stretch in which one talker speaks. Turns that start at one place are one talker."""
+    """A stretch in which one talker speaks. Turns with one start or one name are one talker."""
 
     seconds: TurnSeconds
     position: Point | None = None

@@ -34,7 +34,8 @@ def divide(
         return [None]
     if processing.offset_bound > 0:  # the nodes must agree on when a stretch is
         exchange.align()
-        lags = tuple(exchange.aligned.delays.get(m, 0) for m in range(len(deployment.microphones)))
+        delays = (exchange.aligned.delays.get(m, 0) for m in range(len(deployment.microphones)))
+        lags = tuple(map(processing.alignment.advance, delays))
     least = processing.shortest_part(k)
     if isinstance(reselect, dict):
         found, said = in_blocks(reselect["every"], samples, least, rate)
@@ -82,7 +83,7 @@ def _by_true_talker(scene: "RenderedScene", microphone: int, least: int) -> Divi
     """On this microphone's clock."""
     settings, clock = scene.settings, scene.settings.microphones[microphone].clock
     places = {
-        turn.talker: arrivals - arrivals.mean()
+        turn.talker: arrivals[0] - arrivals.mean()
         if turn.position is None
         else np.array(turn.position)
         for turn, arrivals in scene.arrivals.items()

@@ -1,6 +1,5 @@
 """From a choice of microphones to one signal, at the fusion center."""
 
-import time
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from asn_sim.dsp.arrays import Complex, Indices, Mask, Real
 from asn_sim.dsp.fast.dereverberation import cautions, run_wpe
+from asn_sim.dsp.fast.kernels import timed_without_compiling
 from asn_sim.dsp.stretches import length
 from asn_sim.network import subsets
 from asn_sim.network.exchange import Aligned, Exchange
@@ -39,10 +39,8 @@ def enhance(
 ) -> Finished:
     """A trial with its output: that of the whole scene, or its parts' joined."""
     picks, names = choice.picks, center.deployment.microphones
-    rate, views = (
-        center.deployment.sample_rate,
-        [replace(center.deployment, part=p.part) for p in picks],
-    )
+    rate = center.deployment.sample_rate
+    views = [replace(center.deployment, part=pick.part) for pick in picks]
     outputs = [_of_part(center, trial.enhancer, pick, scorer) for pick in picks]
     shown = [view.shown for view in views]
     shares = np.array([length(each) for each in shown]) / sum(map(length, shown))
@@ -55,7 +53,7 @@ def enhance(
     }
     details = TrialDetails([float(f"{cost:.7g}") for cost in costs], None, choice.traffic, {}, {})
     if picks[0].part:
-        gains = matched_gains(picks, shown)
+        gains = matched_gains([p.reference for p in picks], [p.levels for p in picks], shown)
         pieces = pieces_of_outputs(shown, [view.streamed for view in views], gains)
         audio = joined(pieces, lambda part: outputs[part].audio, rate).astype(np.float32)
         return Finished(
@@ -116,9 +114,9 @@ def _output(
         if "audio" in entry.needs:
             offered["audio"] = deployment.stft.synthesise(spectra, samples)
         with loaded(entry, center.expendable, said) as enhancer:
-            started = time.perf_counter()
-            returned = enhancer(**{name: offered[name] for name in entry.needs})
-            seconds = time.perf_counter() - started
+            with timed_without_compiling() as taken:
+                returned = enhancer(**{name: offered[name] for name in entry.needs})
+            seconds = taken()
             result = _checked(returned, (reference.shape, (samples,)))
     if is_wpe:
         center.run_seconds.setdefault(size, seconds)

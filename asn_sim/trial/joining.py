@@ -13,17 +13,18 @@ from asn_sim.trial.rows import Pick, Spliced
 KEPT_SIGNALS = 8
 
 
-def matched_gains(picks: Sequence[Pick], stretches: Sequence[Stretches]) -> list[float]:
+def matched_gains(
+    references: Sequence[int], levels: Sequence[tuple[float, float]], stretches: Sequence[Stretches]
+) -> list[float]:
     """For each part: the gain that makes its reference as loud as the first part's.
 
     A reference's level counts against the mean of all microphones, over all its parts. So a quiet
     passage stays quiet, and parts with one reference have one gain.
     """
     energies: dict[int, Real] = {}
-    for pick, own in zip(picks, stretches, strict=True):
-        earlier = energies.get(pick.reference, 0)
-        energies[pick.reference] = earlier + length(own) * np.square(pick.levels)
-    pairs = (energies[pick.reference] for pick in picks)
+    for reference, pair, own in zip(references, levels, stretches, strict=True):
+        energies[reference] = energies.get(reference, 0) + length(own) * np.square(pair)
+    pairs = (energies[reference] for reference in references)
     gains = [np.sqrt(typical / own) if own else 1.0 for own, typical in pairs]
     return [float(gain / gains[0]) for gain in gains]
 

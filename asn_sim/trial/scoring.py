@@ -70,10 +70,9 @@ class Scorer:
     def truth(self, rows: Indices, deployment: Deployment, stretches: Stretches) -> Truth:
         """A copy, for the microphones of (row, microphone), with one row or one for each bin.
 
-        Its place is the middle of the turn that takes up most of the deployment's part.
+        Its place is that of the deployment's part, and `clean` holds these stretches.
         """
-        turn, reference = self.scene.main_turn(deployment.shown), rows[0, 0]
-        position, arrivals = turn.place(0.5), self.scene.arrivals[turn]
+        (position, arrivals), reference = self.scene.place_in(deployment.shown), rows[0, 0]
         delays = arrivals[rows[0] if len(rows) == 1 else rows] - arrivals[reference]
         clean = cut(self.scene.clean(reference), stretches, deployment.lag(reference))
         return Truth(None if position is None else np.array(position), delays, clean)
@@ -140,7 +139,7 @@ class Scorer:
         if cause := self.given_up.get(metric.label):
             return TrialFailed(cause)
         used = {reference} if isinstance(reference, int) else {each.source for each in reference}
-        if "clean" in metric.needs and min(map(self.scene.direct_share, used)) < NO_DIRECT_SOUND:
+        if "clean" in metric.needs and self.scene.direct_shares[list(used)].min() < NO_DIRECT_SOUND:
             return Unscorable("a pattern's null leaves no direct sound at the reference")
         offered = {
             "output": signal.astype(float),

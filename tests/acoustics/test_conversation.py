@@ -138,7 +138,7 @@ L_SHAPED = {
         (turn(THERE, to=[3, 9, 1]), None, "to: the end of s.2's walk at (3, 9, 1) is outside"),
         (turn([1, 1.7, 1], to=[3, 1.7, 1]), None, "to: s.2 would walk through the microphone a"),
         (turn([3.5, 1.5, 1], to=[1.5, 3.5, 1]), L_SHAPED, "to: s.2 would walk through a wall"),
-        (turn(HERE, name="bert"), None, "name: turns that start at one place are one talker"),
+        (turn(HERE, name="bert"), None, "name: turns with one start or one name are one talker"),
         (turn(THERE, files="none.wav"), None, "files: "),
         (turn(THERE, 0), None, "seconds: should be greater"),
     ],
@@ -176,3 +176,24 @@ def test_the_export_says_who_speaks(tmp_path):
     scenario = talk(turn(HERE), turn(THERE))
     export_scenes(scenario, tmp_path, [], print, print)
     assert json.loads((tmp_path / "scenes.jsonl").read_text())["turns"] == scene_of(scenario).turns
+
+
+def test_one_name_is_one_talker_on_a_way_of_two_legs():
+    legs = turn(HERE, to=[1.3, 2.4, 1.5], name="anna"), turn([1.3, 2.4, 1.5], name="anna")
+    (scene,) = tiny.plan(talk(*legs)).scenes.values()
+    assert len(scene.settings.talkers) == 1 and len({t.position for t in scene.settings.turns}) == 2
+
+
+@pytest.mark.parametrize("order", ["sorted", "shuffled"])
+def test_an_interferer_says_nothing_that_a_talker_says(order):
+    noise = {"sources": [{"position": [2, 3, 1], "files": "bundled", "snr_db": 10}]}
+    speech = {"seconds": 12, "order": order}
+    (scene,) = tiny.plan(talk(turn(HERE), turn(THERE), speech=speech, noise=noise)).scenes.values()
+    assert set(scene.settings.talker.files).isdisjoint(scene.settings.interferers[0].files)
+
+
+def test_conversations_and_single_talkers_are_dealt_from_one_deck():
+    scenario = talk(turn(HERE), turn(THERE), speech={"seconds": 2, "order": "shuffled"}, repeats=4)
+    scenario["sources"].append({"position": HERE})
+    scenes = tiny.plan(scenario).scenes.values()
+    assert len({file for scene in scenes for file in scene.settings.talker.files}) == 12

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numba.core.compiler_lock import global_compiler_lock
 
 from asn_sim import dsp
 from asn_sim.dsp.dereverberation import convolution_matrix
+from asn_sim.dsp.fast.kernels import timed_without_compiling
 from asn_sim.dsp.online import online_wpe_of_bin
 
 SETTINGS = dsp.WpeSettings(taps=4)
@@ -94,3 +96,14 @@ def test_the_level_does_not_matter(scale):
 def test_a_bad_keep_is_refused(keep):
     with pytest.raises(ValueError, match="keep must be"):
         dsp.online_wpe(reverberant(10)[0], SETTINGS, keep)
+
+
+def test_compiling_is_not_timed(monkeypatch):
+    now = [0]
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    monkeypatch.setattr("numba.core.event.timer", lambda: now[0])
+    with timed_without_compiling() as taken:
+        now[0] += 2
+        with global_compiler_lock:
+            now[0] += 5
+    assert taken() == 2

@@ -64,6 +64,7 @@ def test_where_a_parts_reference_was_not_recording_the_first_microphone_stands_i
     assert (rate, len(output)) == (RATE, scene.audio.shape[1])
     references = {part["selected"][0].name: part["stretches"][0] for part in done.parts}
     assert references["a.wav"] == [0, pytest.approx(1.5, abs=0.02)] and len(references) == 3
+    assert [each.name for each in done.parts[1]["selected"]] == ["a.wav", "c.wav"]
     assert np.corrcoef(output[:11000], scene.audio[0, :11000])[0, 1] > 0.5
 
 
@@ -98,3 +99,17 @@ def test_memory_does_not_grow_with_the_length(scene, tmp_path):
 def test_a_recording_has_no_true_talker(scene):
     with pytest.raises(asn_sim.InputError, match="true_talker is an oracle"):
         asn_sim.dereverberate(scene.audio, RATE, reselect="true_talker")
+
+
+def test_without_an_enhancer_the_score_stays_as_it_was(scene):
+    options = {"reference": "loudest", "strategy": "loudest", "enhancer": "none"}
+    scores = asn_sim.dereverberate(scene.audio, RATE, 2, reselect="talker", **options).scores
+    assert scores["srmr"] == pytest.approx(scores["srmr_unprocessed"], rel=0.01)
+
+
+def test_a_muted_block_stays_silent(scene):
+    audio = scene.audio * (np.arange(scene.audio.shape[1]) > 20000)
+    done = asn_sim.dereverberate(
+        audio, RATE, 2, strategy="loudest", reselect={"every": 2}, set=QUICK
+    )
+    assert not done.audio[:15000].any() and done.audio[24000:].std() > 0.5 * audio[0, 24000:].std()

@@ -229,3 +229,41 @@ def test_a_bad_reselect_is_refused(wrong):
     assert "reselect" in tiny.refusal(tiny.keys() | {"reselect": wrong})
     entry = {"use": "loudest", "reselect": wrong}
     assert "strategies[0].reselect" in tiny.refusal(tiny.keys(strategies=[entry]))
+
+
+@pytest.mark.parametrize("alignment", ["none", "frames"])
+def test_parts_undo_no_more_of_an_offset_than_the_alignment_does(alignment):
+    wpe = {"taps": 10, "iterations": 2, "alignment": alignment}
+    scenario = meeting(
+        BY_B, reference=None, wpe=wpe, k=4, network={"start_offset": {"within": 0.3}}
+    )
+    never, halves = (trial(scenario, how).row["si_sdr"] for how in ("never", {"every": 5.7}))
+    assert halves == pytest.approx(never, abs=1.5)
+
+
+def test_an_oracle_knows_where_on_its_way_a_walker_is():
+    walk = {"position": [0.8, 0.8, 1.4], "to": [2.0, 0.8, 1.4], "seconds": 8}
+    changes = {"room": {"size": [4, 3.5, 2.5], "absorption": 0.9}, "speech": {"seconds": 4}}
+    scenario = tiny.keys(sources=[{"turns": [walk]}], **changes)
+
+    @asn_sim.strategy
+    def telling(network, truth):
+        import warnings
+
+        ways = np.linalg.norm(network.positions - truth.source_position, axis=1)
+        assert np.allclose(truth.delays, (ways - ways[0]) / 343, atol=1e-6)
+        warnings.warn(str(truth.source_position[0]), stacklevel=1)
+        return [0, 1]
+
+    for how, places in ("never", [1.1]), ({"every": 2}, [0.95, 1.25]):
+        said = trial(scenario, how, use=telling).row["warnings"]
+        assert [float(each) for each in said if each[0].isdigit()] == pytest.approx(
+            places, abs=0.03
+        )
+
+
+def test_a_null_towards_one_talker_leaves_no_score():
+    scenario = meeting([1, 1.7, 1], [3, 1.7, 1], reference=None)
+    scenario["sources"][0]["pattern"] = "cardioid"
+    row = trial(scenario, "never").row
+    assert row["si_sdr"] is None and "no direct sound" in row["warnings"][0]

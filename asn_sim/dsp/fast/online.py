@@ -54,10 +54,8 @@ def online_wpe(
 def _follow(x: Complex, settings: WpeSettings, keep: float, usable: Mask, output: Complex) -> None:
     """One bin in each lane. P = S Q S, and forgetting changes only the diagonal matrix S."""
     order, past = x.shape[1] * settings.taps, settings.delay + settings.taps - 1
-    lower, vectors = (
-        lanes.zeros((order * order // 2, 2), DOUBLE),
-        lanes.zeros((4, order, 2), DOUBLE),
-    )
+    lower = lanes.zeros((order * order // 2, 2), DOUBLE)
+    vectors = lanes.zeros((4, order, 2), DOUBLE)
     (diagonal, scales), scalars = lanes.zeros((2, order), DOUBLE), lanes.zeros((6,), DOUBLE)
     diagonal[:], scales[:] = FIRST_DOUBT, 1
     constants = settings.p, floor_of_level(settings), keep

@@ -66,7 +66,7 @@ def quality_by_k(overview: Overview) -> Iterator[Chart]:
     caption = sentences(
         _caption(overview, series, measures),
         f"A lower {lower} is better." * bool(lower),
-        "Costs with different references do not compare."
+        "Costs with different references or parts do not compare."
         * ("cost" in measures and not overview.one_reference),
     )
     yield Chart("quality_by_k", heading, caption, figure)
