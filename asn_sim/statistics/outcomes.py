@@ -177,7 +177,7 @@ def _flawed(row: Row) -> tuple[float, float]:
 
 def parts_of(row: Row) -> list[Row]:
     """A finished trial's. Without `reselect` there is one, whose length is of no account."""
-    return row.get("parts") or [{"seconds": 1, "selected": row["selected"]}]
+    return row.get("parts") or [{"seconds": 1, "selected": row.get("selected") or []}]
 
 
 def references(rows: Iterable[Row]) -> set[Hashable]:

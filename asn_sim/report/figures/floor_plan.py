@@ -87,7 +87,7 @@ def chosen_microphones(overview: Overview) -> Iterator[Chart]:
     figure, grid = style.panels(len(places), columns, height, width, 0.15, sharex=True, sharey=True)
     for axes, place in zip(grid, places, strict=True):
         parts = parts_of(trials[place][0])
-        references = [scene.microphones.index(part["selected"][0]) for part in parts]
+        references = [scene.microphones.index(n) for part in parts for n in part["selected"][:1]]
         points = _room(axes, scene, sources, example.flawed, references)
         shares = _shares(overview.record, trials[place], scene)
         order = np.argsort(shares, kind="stable")

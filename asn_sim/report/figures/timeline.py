@@ -35,7 +35,7 @@ def timeline(overview: Overview) -> Iterator[Chart]:
     panels = [("who speaks", speaking)] * bool(speaking) + [
         (style.label(p.variant), _chosen(trials[p][0], scene.microphones, seconds)) for p in places
     ]
-    heights = [min(len(lines), MOST_LINES) for _, lines in panels]
+    heights = [min(len(lines) or 1, MOST_LINES) for _, lines in panels]
     inches = LINE_INCHES * sum(heights) / len(panels) + 0.25
     figure, grid = style.panels(
         len(panels), 1, inches, extra=0.35, sharex=True, height_ratios=heights
@@ -61,7 +61,8 @@ def _interest(example: Example) -> tuple[bool, bool]:
 
 
 def _chosen(row: Row, microphones: list[str], seconds: float) -> Lines:
-    lines: Lines = {name: {INK: [], BLUE: []} for name in microphones if name in row["selected"]}
+    used = {name for part in parts_of(row) for name in part["selected"]}
+    lines: Lines = {name: {INK: [], BLUE: []} for name in microphones if name in used}
     for part in parts_of(row):
         bars = [(start, stop - start) for start, stop in part.get("stretches", [(0, seconds)])]
         for rank, name in enumerate(part["selected"]):
