@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import SequenceMatcher
 
+SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit codes
+
 _LEAST_LIKENESS = 0.75
 
 

@@ -1,4 +1,4 @@
-"""How many cores and how much memory this process may use: its allocation, not the machine."""
+"""What this process may use: the cores and memory of its allocation, and a folder for caches."""
 
 import math
 import os
@@ -9,8 +9,8 @@ CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 
 
-def available_cores() -> int:
-    """The least that the CPU affinity, the cgroup and SLURM allow."""
+def available_cores(tasks: int = 1) -> int:
+    """The least that the CPU affinity, the cgroup and SLURM allow one of so many tasks here."""
     affinity = getattr(os, "sched_getaffinity", None)
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
     for folder in _cgroups("cpu"):
@@ -19,20 +19,28 @@ def available_cores() -> int:
         )
         if len(quota) == 2:
             limits.append(math.ceil(quota[0] / quota[1]))
-    limits += _variable("SLURM_CPUS_PER_TASK") or _variable("SLURM_CPUS_ON_NODE")
+    shared = [count // tasks for count in _variable("SLURM_CPUS_ON_NODE")]
+    limits += _variable("SLURM_CPUS_PER_TASK") or shared
     return max(1, min(limits))
 
 
-def available_memory() -> int:
-    """The least, in bytes, that the machine, the cgroup and SLURM allow."""
+def available_memory(tasks: int = 1) -> int:
+    """The least, in bytes, that the machine, the cgroup and SLURM allow one of so many tasks."""
     import psutil
 
     limits = [psutil.virtual_memory().total]
     for folder in _cgroups("memory"):
         limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
     limits += [size << 20 for size in _variable("SLURM_MEM_PER_NODE")]
-    limits += [available_cores() * size << 20 for size in _variable("SLURM_MEM_PER_CPU")]
-    return min(limits)
+    own = [available_cores(tasks) * size << 20 for size in _variable("SLURM_MEM_PER_CPU")]
+    return min([min(limits) // tasks, *own])
+
+
+def cache_folder() -> Path:
+    """`ASN_SIM_CACHE`, or else asn-sim's folder in the user's cache. Without a home, it raises."""
+    if chosen := os.environ.get("ASN_SIM_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "asn-sim"
 
 
 def _cgroups(controller: str) -> Iterator[Path]:

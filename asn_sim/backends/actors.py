@@ -99,6 +99,6 @@ class RemoteLeader:
 
     def _lead(self, *arguments: Any) -> Any:
         (result,) = collect([self._center.lead.remote(*arguments)], "the fusion center's actor")
-        if result is None:
-            raise ActorDied("a node's actor died")
+        if isinstance(result, ActorDied):
+            raise result
         return result

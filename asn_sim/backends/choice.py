@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
@@ -31,12 +31,18 @@ class Placement:
             raise InputError(f"--workers {self.workers}: it should be a whole number of at least 1")
 
     @property
+    def on_slurm(self) -> bool:
+        return str(self.address).lower() == "slurm"
+
+    @property
     def local_cores(self) -> int:
         return min(self.workers or sys.maxsize, available_cores())
 
 
 @contextmanager
-def open_backend(name: str, placement: Placement, modules: tuple[str, ...]) -> Iterator[Backend]:
+def open_backend(
+    name: str, placement: Placement, modules: tuple[str, ...], warn: Callable[[str], None]
+) -> Iterator[Backend]:
     """`modules` are the optional ones that the workers of a cluster need."""
     if name == "local":
         from asn_sim.backends.local import LocalBackend
@@ -54,6 +60,12 @@ def open_backend(name: str, placement: Placement, modules: tuple[str, ...]) -> I
     ray: AbstractContextManager[None] = nullcontext()
     if not running and placement.address is None:
         ray = own_instance(placement.local_cores, available_memory())
+    elif placement.on_slurm:
+        from asn_sim.backends import slurm
+
+        if running:
+            raise InputError("--address slurm starts its own Ray, and this program has one already")
+        ray = slurm.cluster(warn)
     elif not running and placement.address is not None:
         ray = joined(placement.address)
     with ray:

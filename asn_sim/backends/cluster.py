@@ -93,7 +93,7 @@ def _reach(address: str) -> None:
     try:
         parts = urlsplit(f"//{address}")
         if not parts.hostname or parts.port is None:
-            raise ValueError("it should be HOST:PORT or auto")
+            raise ValueError("it should be HOST:PORT, auto or slurm")
         socket.create_connection((parts.hostname, parts.port), CONNECT_SECONDS).close()
     except (OSError, ValueError) as error:
         raise InputError(f"--address {address}: no Ray cluster answers there: {error}") from None

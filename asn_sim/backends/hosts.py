@@ -5,7 +5,7 @@ from concurrent.futures import FIRST_EXCEPTION, wait
 from contextlib import nullcontext
 from typing import Any
 
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 from threadpoolctl import threadpool_limits
 
 from asn_sim.dsp.arrays import Real
@@ -52,12 +52,12 @@ class CenterHost:
         threadpool_limits(1)
 
     def lead(self, step: str, *arguments: Any) -> Any:
-        """What this method of the leader returns, or None if a node's actor died."""
+        """What this method of the leader returns, or the death of a node's actor."""
         try:
             with using_threads(self._threads):
                 return getattr(self._leader, step)(*arguments)
-        except ActorDied:
-            return None
+        except ActorDied as death:
+            return death
 
     def _call(self, requests: Sequence[tuple[str, bytes]], program: Program | None) -> list[Reply]:
         left = seconds_left()
@@ -75,5 +75,12 @@ def collect(calls: list[Any], who: str) -> list[Any]:
         return [future.result() for future in futures]
     except RayTaskError as error:
         raise error.cause from None
-    except RayError:
-        raise ActorDied(f"{who} died") from None
+    except RayError as error:
+        raise ActorDied(death_of(who, error)) from None
+
+
+def death_of(who: str, error: RayError) -> str:
+    """Ray's own text runs to pages. It knows of memory only if its monitor did the killing."""
+    if isinstance(error, OutOfMemoryError) or "running low on memory" in str(error):
+        return f"{who} was killed for lack of memory"
+    return f"{who} died ({type(error).__name__})"

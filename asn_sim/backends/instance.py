@@ -21,8 +21,13 @@ from unittest.mock import patch
 
 import psutil
 
+from asn_sim.errors import RunError
+
 LONGEST_FOLDER = 43  # bytes; Ray's socket names overflow beyond
 OBJECT_STORE_BYTES = 256 << 20  # and more for each core; what does not fit spills to disk
+SMALLEST_STORE_BYTES, LARGEST_STORE_BYTES = 80 << 20, 2 << 30  # Ray's limits; the upper on macOS
+SHORT_FOLDERS = ("/tmp", "/var/tmp")
+VITAL = ("raylet", "gcs_server")
 
 ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # binds to loopback, on Linux too
@@ -38,14 +43,15 @@ ENVIRONMENT = {
 
 
 @contextmanager
-def on_loopback() -> Iterator[Path]:
-    """Ray that starts in this block stays on loopback. Gives the folder for its files.
+def on_loopback(token: str | None = None) -> Iterator[Path]:
+    """Ray that starts in this block stays on loopback, unless it is given an address of this host.
 
-    Afterwards every process that the block started has ended, and the folder is gone.
+    Gives the folder for its files. Afterwards every process that the block started has ended, the
+    folder is gone, and the environment is as it was.
     """
     folder = _short_folder()
     try:
-        with _variables(ENVIRONMENT):
+        with _variables(ENVIRONMENT | ({"RAY_AUTH_TOKEN": token} if token else {})):
             from ray._private import node, ray_constants
 
             with (
@@ -60,32 +66,42 @@ def on_loopback() -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
+def share_of(cores: int, memory_bytes: int) -> dict[str, Any]:
+    """What a Ray node may use. Where /dev/shm is too small, Ray keeps the store in its folder."""
+    store = min(OBJECT_STORE_BYTES * (1 + cores), memory_bytes // 8, LARGEST_STORE_BYTES)
+    return {
+        "num_cpus": cores,
+        "num_gpus": 0,  # these two zeros stop the probes for accelerators
+        "resources": {"TPU": 0},
+        "object_store_memory": max(store, SMALLEST_STORE_BYTES),
+        "memory": memory_bytes - store,
+    }
+
+
 @contextmanager
 def own_instance(cores: int, memory_bytes: int) -> Iterator[None]:
-    with on_loopback() as folder:
-        import ray
+    share = share_of(cores, memory_bytes)
+    share["_memory"] = share.pop("memory")
+    with on_loopback() as folder, shut_down(folder):
+        start(address="local", include_dashboard=False, _temp_dir=str(folder), **share)
+        with watched(folder):
+            yield
 
-        store = min(OBJECT_STORE_BYTES * (1 + cores), memory_bytes // 8)
+
+@contextmanager
+def shut_down(folder: Path) -> Iterator[None]:
+    """At the end, leave Ray and end its processes."""
+    import ray
+
+    try:
+        yield
+    finally:
+        # Workers lose their parent in the shutdown, so they are looked up before it.
+        started = _ray_processes(folder)
         try:
-            start(
-                address="local",
-                include_dashboard=False,
-                num_cpus=cores,
-                num_gpus=0,  # these two zeros stop the probes for accelerators
-                resources={"TPU": 0},
-                object_store_memory=max(store, 80 << 20),
-                _memory=memory_bytes - store,
-                _temp_dir=str(folder),
-            )
-            with _swept_if_killed(folder):
-                yield
+            ray.shutdown()
         finally:
-            # Workers lose their parent in the shutdown, so they are looked up before it.
-            started = _ray_processes(folder)
-            try:
-                ray.shutdown()
-            finally:
-                _end(started)
+            _end(started)
 
 
 def start(**options: Any) -> None:
@@ -103,15 +119,15 @@ def start(**options: Any) -> None:
 
 
 @contextmanager
-def _swept_if_killed(folder: Path) -> Iterator[None]:
-    numbers = [str(process.pid) for process in _ray_processes(folder)]
-    command = [
-        sys.executable,
-        "-P",
-        str(Path(__file__).with_name("sweeper.py")),
-        str(folder),
-        *numbers,
-    ]
+def watched(folder: Path, drives: bool = True) -> Iterator[None]:
+    """If this process is killed, its Ray ends too. If a driver's Ray dies, the user is told."""
+    processes, program = _ray_processes(folder), Path(__file__).with_name("sweeper.py")
+    vital = set()
+    for process in processes if drives else ():
+        with suppress(psutil.Error):
+            vital |= {process} if Path(process.name()).stem in VITAL else set()
+    numbers = [",".join(str(each.pid) for each in group) for group in (processes, vital)]
+    command = [sys.executable, "-P", str(program), str(folder), *numbers]
     with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as sweeper:
         try:
             yield
@@ -138,16 +154,24 @@ def _end(processes: set[psutil.Process]) -> None:
 
 @contextmanager
 def _variables(values: dict[str, str]) -> Iterator[None]:
-    former = {name: os.environ.get(name) for name in values}
+    """Ray sets some of its own as well."""
+    former = dict(os.environ)
     os.environ.update(values)
     try:
         yield
     finally:
-        for name, value in former.items():
+        for name in {*values, *(name for name in os.environ if name.startswith("RAY_"))}:
             os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
+            os.environ.update({name: former[name]} if name in former else {})
 
 
 def _short_folder() -> Path:
-    fits = len(os.fsencode(tempfile.gettempdir())) + len("/asn-12345678") <= LONGEST_FOLDER
-    return Path(tempfile.mkdtemp(prefix="asn-", dir=None if fits else "/tmp"))
+    """One that only this user can read. Windows has no sockets that are files, and so no limit."""
+    for parent in tempfile.gettempdir(), *SHORT_FOLDERS:
+        if sys.platform == "win32" or len(os.fsencode(f"{parent}/asn-12345678")) <= LONGEST_FOLDER:
+            with suppress(OSError):
+                return Path(tempfile.mkdtemp(prefix="asn-", dir=parent))
+    raise RunError(
+        f"Ray needs a temporary folder whose path has at most {LONGEST_FOLDER - 13} bytes, unlike "
+        f"{tempfile.gettempdir()}; name one by TMPDIR, or use --backend local"
+    )

@@ -1,21 +1,62 @@
-"""A program that outlives a killed driver just long enough to end its Ray: sweeper.py FOLDER PID...
+"""A program that watches a process and its Ray: sweeper.py FOLDER PID,PID,... VITAL,VITAL,...
 
-Left alone, two of Ray's agents would run for another minute, and its folder would stay for good.
+It outlives a killed driver just long enough to end its Ray. Left alone, two of Ray's agents would
+run for another minute, and its folder would stay for good.
+
+It also says so when a vital process dies. The driver cannot: Ray ends it without a word.
 """
 
+import os
+import platform
 import shutil
+import signal
 import sys
+import threading
 from contextlib import suppress
 
 import psutil
 
-if __name__ == "__main__":
-    processes = []
-    for number in sys.argv[2:]:
+LOOK_SECONDS = 0.1
+DEATH = (
+    "asn-sim's Ray has died ({name} on {host}), most often for lack of memory. Finished trials are "
+    "kept: run the same command again to go on, perhaps with fewer --workers."
+)
+
+
+def processes(numbers: str) -> dict[psutil.Process, str]:
+    """With their names. From here on, they are safe against a reused id."""
+    found = {}
+    for number in filter(None, numbers.split(",")):
         with suppress(psutil.Error):
-            processes.append(psutil.Process(int(number)))  # from here on, safe against a reused id
-    sys.stdin.read()  # ends when the driver does
-    for process in processes:
+            found[psutil.Process(int(number))] = psutil.Process(int(number)).name()
+    return found
+
+
+def is_dead(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def main(folder: str, everyone: str, vital: str) -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to every process
+    ray, needed, gone = processes(everyone), processes(vital), threading.Event()
+
+    def wait_for_driver() -> None:
+        os.read(0, 1)  # returns when the driver ends
+        gone.set()
+
+    threading.Thread(target=wait_for_driver, daemon=True).start()
+    while not gone.wait(LOOK_SECONDS) and not any(map(is_dead, needed)):
+        pass
+    if dead := [name for process, name in needed.items() if is_dead(process)]:
+        print(DEATH.format(name=dead[0], host=platform.node()), file=sys.stderr, flush=True)
+    for process in ray:
         with suppress(psutil.Error):
             process.kill()
-    shutil.rmtree(sys.argv[1], ignore_errors=True)
+    gone.wait()
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

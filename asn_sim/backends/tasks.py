@@ -9,6 +9,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 
+from asn_sim.backends.hosts import death_of
 from asn_sim.backends.interface import Ended, Job
 from asn_sim.errors import RunError
 
@@ -87,4 +88,4 @@ def _next_event(events: Any) -> Any:
     except RayTaskError as error:
         raise RunError(str(error.cause)) from error
     except RayError as error:
-        return Ended(crash=f"its worker died ({type(error).__name__})")
+        return Ended(crash=death_of("its worker", error))

@@ -10,11 +10,9 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from asn_sim.errors import InputError, RunError
+from asn_sim.errors import BAD_INPUT, INTERRUPTED, SOME_FAILED, InputError, RunError
 from asn_sim.version import __version__
 from asn_sim.words import counted
-
-SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 app = typer.Typer(
     help="Simulate acoustic sensor networks: microphone selection and WPE dereverberation.",
@@ -110,7 +108,8 @@ def run(
         typer.Option(help="actors, tasks or local. [default: actors for one scene, else tasks]"),
     ] = None,
     address: Annotated[
-        str | None, typer.Option(help="A Ray cluster to join: HOST:PORT or auto.")
+        str | None,
+        typer.Option(help="slurm, under srun; or a Ray cluster to join: HOST:PORT or auto."),
     ] = None,
     workers: Annotated[int | None, typer.Option(help="Use at most this many cores.")] = None,
     plugins: Plugins = None,
@@ -128,8 +127,7 @@ def run(
         files = _plugin_files(context, plugins)
         record = run_study(scenario, out, overrides, placement, ProgressDisplay(), files)
         show_results(record)
-    if any(row["status"] != "ok" for row in record.trials):
-        raise typer.Exit(SOME_FAILED)
+    raise typer.Exit(record.exit_code)
 
 
 @app.command(context_settings=MORE_PLUGINS)

@@ -57,6 +57,24 @@ def run_study(
     watcher: Watcher,
     plugins: Sequence[Path] = (),
 ) -> Record:
+    if not placement.on_slurm:
+        return _run_study(scenario, out, overrides, placement, watcher, plugins)
+    from asn_sim.backends.slurm import leading
+
+    with leading(out, watcher.warn) as crew:
+        record = _run_study(scenario, out, overrides, placement, watcher, plugins)
+        crew.exit_code = record.exit_code
+        return record
+
+
+def _run_study(
+    scenario: Given,
+    out: Path | None,
+    overrides: Sequence[Override],
+    placement: Placement,
+    watcher: Watcher,
+    plugins: Sequence[Path],
+) -> Record:
     # A cluster's workers may have more memory than this machine.
     memory = math.inf if placement.address else available_memory()
     plan = make_plan(scenario, overrides, memory, plugins)
@@ -106,7 +124,9 @@ def _run_jobs(
     if name == "tasks" and len(jobs) < cores:
         jobs = [part for job in jobs for part in split_by_network(job)]
     with ExitStack() as stack:
-        backend = stack.enter_context(open_backend(name, placement, plan.required_modules))
+        backend = stack.enter_context(
+            open_backend(name, placement, plan.required_modules, watcher.warn)
+        )
         store_plan(folder, plan)
         writer = TrialWriter(folder, plan.scores)
         # These would show the former scenario's trials until this run ends.

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from asn_sim.dsp.arrays import Complex, Indices, Mask, Real
+from asn_sim.dsp.fast.compiling import timed_without_compiling
 from asn_sim.dsp.fast.dereverberation import cautions, run_wpe
-from asn_sim.dsp.fast.kernels import timed_without_compiling
 from asn_sim.dsp.stretches import length
 from asn_sim.network import subsets
 from asn_sim.network.exchange import Aligned, Exchange

@@ -11,6 +11,7 @@ import numpy as np
 
 from asn_sim.dsp.arrays import Real
 from asn_sim.files import remove_drafts, replacing
+from asn_sim.resources import cache_folder
 from asn_sim.seeds import digest
 from asn_sim.version import REVISION
 
@@ -20,13 +21,6 @@ MAX_BYTES = 2 * 1024**3
 """Beyond this, the entries that have gone unused for longest are removed."""
 
 _PREFIX = "asn-sim-"  # nothing else in the folder is ever removed
-
-
-def cache_folder() -> Path:
-    """`ASN_SIM_CACHE`, or else asn-sim's folder in the user's cache."""
-    if chosen := os.environ.get("ASN_SIM_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "asn-sim"
 
 
 def cached(key: object, compute: Callable[[], Entry]) -> Entry:

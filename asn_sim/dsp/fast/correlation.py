@@ -22,7 +22,8 @@ import numpy as np
 
 from asn_sim.dsp.arrays import Indices, Real
 from asn_sim.dsp.fast import lanes
-from asn_sim.dsp.fast.kernels import SPARE, Four, four_dots, inlined, kernel
+from asn_sim.dsp.fast.compiling import inlined, kernel
+from asn_sim.dsp.fast.kernels import SPARE, Four, four_dots
 from asn_sim.dsp.fast.lanes import conjugate, load, multiply_add, store, zero_like
 from asn_sim.dsp.settings import PAPER_FLOOR, WpeSettings, floor_of
 

@@ -6,15 +6,10 @@ row after row. Kernels work on four rows at once, so callers leave SPARE entries
 end of each array; what is computed from those is dropped.
 """
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
-from numba import njit
-from numba.core import event
-
 from asn_sim.dsp.arrays import Real
+from asn_sim.dsp.fast.compiling import inlined, kernel
 from asn_sim.dsp.fast.lanes import (
     conjugate,
     load,
@@ -29,19 +24,6 @@ from asn_sim.dsp.fast.lanes import (
 SPARE = 4
 
 Four = tuple[int, int, int, int]
-
-kernel = njit(cache=True, nogil=True, error_model="numpy")
-inlined = njit(forceinline=True)
-
-
-@contextmanager
-def timed_without_compiling() -> Iterator[Callable[[], float]]:
-    """Gives a function that tells the seconds of the block, less those of compiling or loading."""
-    compiling: list[float] = []
-    started, ended = time.perf_counter(), 0.0
-    with event.install_timer("numba:compiler_lock", compiling.append):
-        yield lambda: ended - started - sum(compiling)
-    ended = time.perf_counter()
 
 
 @inlined

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from asn_sim.dsp.arrays import Complex, Mask, Real
 from asn_sim.dsp.fast import lanes
+from asn_sim.dsp.fast.compiling import inlined, kernel
 from asn_sim.dsp.fast.dereverberation import DEFAULTS
-from asn_sim.dsp.fast.kernels import inlined, kernel
 from asn_sim.dsp.fast.lanes import conjugate, load, multiply_add, real, store, zero_like
 from asn_sim.dsp.fast.prediction import checked_spectra, checked_usable
 from asn_sim.dsp.fast.threads import for_each

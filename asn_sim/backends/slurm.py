@@ -1,0 +1,108 @@
+"""`srun asn-sim run ... --address slurm`: the tasks of a job step form one Ray cluster.
+
+The first task drives. Each other one lends it a Ray node, and ends with the first's exit code.
+"""
+
+import atexit
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+
+from asn_sim.backends.crew import Crew, Step, enlist
+from asn_sim.backends.instance import ENVIRONMENT, on_loopback, share_of, shut_down, start, watched
+from asn_sim.errors import BAD_INPUT, INTERRUPTED, SOME_FAILED, InputError
+from asn_sim.resources import available_cores, available_memory
+
+
+@contextmanager
+def leading(out: Path | None, warn: Callable[[str], None]) -> Iterator[Crew]:
+    """Only the first task enters the block. Its end, or the crew's `exit_code`, is the others'."""
+    step = Step.of_this_task()
+    folders = [Path.cwd(), *(out.expanduser().absolute().parents if out else ())]
+    folders += [Path(os.path.expanduser("~"))]  # noqa: PTH111 (Path's raises without a home)
+    if step.task:
+        sys.exit(_serve(step, folders))
+    crew, asked = _crew(step), os.environ.get("SLURM_CPUS_PER_TASK", "")
+    if asked.isdigit() and (cores := available_cores(step.tasks_here)) < int(asked):
+        warn(f"this task has {cores} of the job's {asked} cores; give srun --cpus-per-task too")
+    try:
+        crew.call(folders)
+        crew.exit_code = 0
+        yield crew
+    except BaseException as error:
+        codes = {InputError: BAD_INPUT, KeyboardInterrupt: INTERRUPTED}
+        crew.exit_code = codes.get(type(error), SOME_FAILED)
+        crew.is_patient = not isinstance(error, KeyboardInterrupt)
+        raise
+
+
+@cache
+def _crew(step: Step) -> Crew:
+    """It serves all runs of this program."""
+    crew = Crew(step, ENVIRONMENT["RAY_AUTH_TOKEN"])
+    atexit.register(crew.dismiss)
+    return crew
+
+
+@contextmanager
+def cluster(warn: Callable[[str], None]) -> Iterator[None]:
+    """Within `leading`: start Ray on every task, and connect to it."""
+    step = Step.of_this_task()
+    crew = _crew(step)
+    host = crew.gather()
+    with on_loopback() as folder, shut_down(folder):
+        address = _start_node(step, folder, host, None)
+        try:
+            if absent := step.tasks - 1 - crew.order("join", address):
+                warn(f"{absent} of the step's {step.tasks} tasks did not join; the others go on")
+            start(address=address, _node_ip_address=host, _temp_dir=str(folder))
+            with watched(folder):
+                yield
+        finally:
+            crew.tell("leave")
+
+
+def _serve(step: Step, folders: list[Path]) -> int:
+    """Follow the first task's orders. It reports all that goes wrong, so this one is quiet."""
+    try:
+        with enlist(step, folders) as member, ExitStack() as node:
+            for verb, argument in member.orders():
+                node.close()
+                if verb == "exit":
+                    return int(argument)
+                if verb == "join":
+                    folder = node.enter_context(on_loopback(member.token))
+                    _start_node(step, folder, member.host_towards(argument), argument)
+                    node.enter_context(watched(folder, drives=False))
+                    member.confirm()
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    print(f"task {step.task}: the first task has gone without a word", file=sys.stderr)
+    return SOME_FAILED
+
+
+def _start_node(step: Step, folder: Path, host: str, head: str | None) -> str:
+    """On this address of its host, and on free ports. Returns the cluster's address."""
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+
+    share = share_of(available_cores(step.tasks_here), available_memory(step.tasks_here))
+    settings = RayParams(
+        node_ip_address=host,
+        gcs_address=head,
+        temp_dir=str(folder),
+        include_dashboard=False,
+        no_monitor=True,
+        dashboard_agent_listen_port=0,
+        **share,
+    )
+    # At the time limit, every process gets SIGTERM. Ray's must outlast this one's clean stop.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    try:
+        return Node(settings, head is None, shutdown_at_exit=False).gcs_address
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)

@@ -1,0 +1,65 @@
+"""Compiles the kernels, and keeps them on disk where that is possible.
+
+numba takes a kernel to be current while its own file is unchanged, but ours depend on other files
+and on the lanes' width. So each state of the code, on each kind of processor, has its own folder.
+"""
+
+import hashlib
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numba
+from llvmlite import binding
+from numba.core import event
+
+from asn_sim.dsp.fast import lanes
+from asn_sim.resources import cache_folder
+
+inlined = numba.njit(forceinline=True)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    folder = kernel_folder()
+    # The setting is read here alone, so the user's own compiled functions keep their cache.
+    with patch.object(numba.config, "CACHE_DIR", str(folder or "")):
+        return numba.njit(cache=folder is not None, nogil=True, error_model="numpy")(function)
+
+
+@cache
+def kernel_folder() -> Path | None:
+    """The first that can be written. Without one, each process compiles for itself."""
+    parents = [*map(Path, filter(None, [os.environ.get("NUMBA_CACHE_DIR")]))]
+    parents.append(Path(__file__).with_name("__pycache__"))
+    with suppress(RuntimeError):
+        parents.append(cache_folder())
+    for folder in (parent / f"kernels-{_state()}" for parent in parents):
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def _state() -> str:
+    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    state = hashlib.sha256(repr([processor, lanes.REGISTER_BYTES, numba.__version__]).encode())
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        state.update(file.read_bytes())
+    return state.hexdigest()[:16]
+
+
+@contextmanager
+def timed_without_compiling() -> Iterator[Callable[[], float]]:
+    """Gives a function that tells the seconds of the block, less those of compiling or loading."""
+    compiling: list[float] = []
+    started, ended = time.perf_counter(), 0.0
+    with event.install_timer("numba:compiler_lock", compiling.append):
+        yield lambda: ended - started - sum(compiling)
+    ended = time.perf_counter()

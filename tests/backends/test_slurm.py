@@ -1,0 +1,69 @@
+import json
+import os
+import shutil
+import socket
+import stat
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import pytest
+
+import asn_sim
+from asn_sim.backends.crew import Crew, Step, enlist
+from tests import tiny
+from tests.backends import slurm_jobs, two_hosts
+
+
+def test_two_hosts_equal_local_despite_a_lost_host_a_cancel_and_a_neighbour(tmp_path, no_figures):
+    if missing := [name for name in two_hosts.PROGRAMS if not shutil.which(name)]:
+        pytest.skip(f"needs SLURM and its tools: {', '.join(missing)}")
+    if os.geteuid() or subprocess.run([*two_hosts.NAMESPACES, "true"]).returncode:
+        pytest.skip("needs root, to make hosts of its own")
+    with tempfile.TemporaryDirectory() as short:  # for a socket's name
+        cluster = [*two_hosts.NAMESPACES, sys.executable, "-m", two_hosts.__name__, short]
+        jobs = [sys.executable, "-m", slurm_jobs.__name__, tmp_path]
+        subprocess.run([*cluster, *jobs], cwd=tiny.ROOT, check=True, timeout=500)
+    expected = asn_sim.run(tmp_path / "tiny.yaml", tmp_path / "local", backend="local").trials
+    for name in slurm_jobs.RUNS:
+        assert tiny.timeless(asn_sim.load(tmp_path / name).trials) == tiny.timeless(expected)
+        assert len(tiny.history(tmp_path / name)) == len(expected)
+
+
+@pytest.mark.parametrize("variables", [{}, {"SLURM_JOB_ID": "7", "SLURM_PROCID": "0"}])
+def test_without_srun_it_says_what_to_type(tmp_path, monkeypatch, variables):
+    monkeypatch.setattr(os, "environ", variables)
+    with pytest.raises(asn_sim.InputError, match=r"srun .*asn-sim run SCENARIO --address slurm"):
+        asn_sim.run("demo", tmp_path / "out", address="slurm")
+
+
+@pytest.mark.parametrize(("node", "here"), [(0, 2), (2, 2), (3, 1)])
+def test_a_task_knows_how_many_share_its_host(monkeypatch, node, here):
+    given = {"STEP_ID": 0, "PROCID": 1, "STEP_NUM_TASKS": 7, "NODEID": node}
+    for name, value in (given | {"STEP_TASKS_PER_NODE": "2(x3),1"}).items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert Step.of_this_task().tasks_here == here
+
+
+def test_only_who_can_read_the_note_gets_orders_and_a_stranger_holds_nobody_up(tmp_path):
+    step = Step("test", 0, 2, 2)
+    crew = Crew(step, "secret")
+    crew.call([tmp_path / "missing", tmp_path])
+    (note,) = tmp_path.iterdir()
+    assert stat.S_IMODE(note.stat().st_mode) == 0o600
+    [host], port, _ = json.loads(note.read_text())
+    (tmp_path / "wrong").mkdir()
+    (tmp_path / "wrong" / note.name).write_text(json.dumps([[host], port, "guess"]))
+
+    def follow(folder):
+        with enlist(replace(step, task=1), [tmp_path / "missing", folder]) as member:
+            return next(member.orders())
+
+    with socket.create_connection((host, port)), ThreadPoolExecutor() as pool:
+        with pytest.raises(asn_sim.RunError, match="cannot reach the first"):
+            follow(tmp_path / "wrong")
+        order, crew.exit_code = pool.submit(follow, tmp_path), 2
+        crew.dismiss()
+        assert order.result() == ("exit", 2) and not note.exists()
