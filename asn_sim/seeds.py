@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import fields
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 
 def digest(*parts: object) -> str:
     """Hash records, and values that JSON can hold, whatever the order of their keys."""
-    text = json.dumps(parts, sort_keys=True, default=_decisive_fields)
+    text = _ENCODER.encode(parts)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -19,10 +20,16 @@ def _decisive_fields(record: Any) -> dict[str, Any]:
 
     So is one that is marked `hash=False`, such as the path of a file whose contents count.
     """
-    values = (
-        (each, getattr(record, each.name)) for each in fields(record) if each.hash is not False
-    )
-    return {each.name: value for each, value in values if value != each.default}
+    defaults = _defaults(type(record))  # type: ignore[arg-type]
+    return {name: value for name, usual in defaults if (value := getattr(record, name)) != usual}
+
+
+_ENCODER = json.JSONEncoder(sort_keys=True, default=_decisive_fields)
+
+
+@cache
+def _defaults(kind: type) -> list[tuple[str, Any]]:
+    return [(each.name, each.default) for each in fields(kind) if each.hash is not False]
 
 
 def stream(seed: int, purpose: str, *names: str | int) -> np.random.Generator:

@@ -5,9 +5,10 @@ import platform
 
 from asn_sim.dsp.fast.lanes import REGISTER_BYTES
 from asn_sim.resources import available_cores
-from benchmarks import commands, kernels, studies
+from benchmarks import commands, kernels, release, studies
 
 PARTS = {
+    "release": release.against_release,
     "wpe": kernels.against_the_peer,
     "online": kernels.online,
     "subsets": kernels.subset_search,

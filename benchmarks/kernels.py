@@ -92,7 +92,9 @@ def scaling() -> Iterator[str]:
     yield f"group_norms, 128 microphones against 32: {more:.0f} s, {more / fewer:.1f} times"
 
 
-def spectra(microphones: int, seconds: int = 8) -> np.ndarray:
+def spectra(
+    microphones: int, seconds: int = 8, bins: slice | np.ndarray = slice(None)
+) -> np.ndarray:
     """Synthetic speech in a simulated room, as complex128 (frequency, microphone, frame)."""
     for settings in (ROBUST, PAPER):
         compile_kernels(settings)
@@ -101,7 +103,7 @@ def spectra(microphones: int, seconds: int = 8) -> np.ndarray:
     speech = join_speech(bundled_speech(), 0, seconds * RATE, RATE)
     responses = simulate(room, (1.5, 3.7, 1.6), positions, RATE).full
     heard = (oaconvolve(speech, response)[: len(speech)] for response in responses)
-    return np.stack([Stft().analyse(each) for each in heard], axis=1)
+    return np.stack([Stft().analyse(each)[bins] for each in heard], axis=1)
 
 
 def peer(x: np.ndarray, iterations: int = 10) -> Callable[[], object]:

@@ -30,7 +30,7 @@ def place_turns(
     scenario: schema.Scenario, source: Placed, room: Room | None, repeat: int, problems: Problems
 ) -> list[PlacedTurn]:
     """One round. It is empty unless the source is a conversation."""
-    given, entries = source.entry, getattr(source.entry, "turns", None) or ()
+    given, entries = source.entry, source.given("turns") or ()
     keys = [(*source.key, "turns", index) for index in range(len(entries))]
     if isinstance(given, schema.SourceLayout) and given.talkers > 1 and room and source.position:
         try:

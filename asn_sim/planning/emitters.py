@@ -53,18 +53,18 @@ def measured_channels(
 ) -> list[tuple[ResponseChannel, ResponseFile]]:
     """Each microphone's response to this source; fewer after a problem."""
     emitter, own_files, found = (
-        getattr(source.entry, "emitter", None),
+        source.given("emitter"),
         "{microphone}" in rirs.files,
         [],
     )
     for each in mounted:
         name, chooser = each.microphone.name, source
-        if getattr(each.node.entry, "measurement", None):
+        if each.node.given("measurement"):
             chooser = each.node
-            if getattr(source.entry, "measurement", None):
+            if source.given("measurement"):
                 message = f"{source.name} names a measurement too; keep one of the two"
                 problems.error((*chooser.key, "measurement"), message)
-        measurement = getattr(chooser.entry, "measurement", None)
+        measurement = chooser.given("measurement")
         blamed = {
             "rirs.sample_rate": ("rirs", "sample_rate"),
             "rirs.variable": ("rirs", "variable"),

@@ -23,7 +23,7 @@ class Mounted:
 
 def node_value(scenario: schema.Scenario, node: Placed, key: str) -> Any:
     """A link or clock value: the node's own, or else the network's."""
-    own = getattr(node.entry, key, None)
+    own = node.given(key)
     return getattr(scenario.network, key) if own is None else own
 
 
@@ -34,9 +34,9 @@ def mount(
     mounted: dict[str, Mounted] = {}
     channel = 0
     for node in nodes:
-        stated, clock = getattr(node.entry, "channel", None), _clock(scenario, node, repeat)
+        stated, clock = node.given("channel"), _clock(scenario, node, repeat)
         directivity = directivity_of(scenario, node, "node", repeat, problems)
-        if stated is not None or getattr(node.entry, "measurement", None):
+        if stated is not None or node.given("measurement"):
             channel = (stated or 1) - 1  # a measurement of its own has channels of its own
         for name, position in _microphones_of(node):
             if name in mounted and mounted[name].node.name != node.name:
@@ -68,7 +68,7 @@ def directivity_of(
 
 
 def _microphones_of(node: Placed) -> list[tuple[str, Any]]:
-    offsets = getattr(node.entry, "microphones", None)
+    offsets = node.given("microphones")
     if offsets is None:
         return [(node.name, node.position)]
     if isinstance(offsets, int) or node.position is None:

@@ -96,10 +96,11 @@ class Plan:
         trials: list[tuple[PlannedTrial, dict[str, Any]]],
     ) -> None:
         """Try each trial, given with its swept values, on each scene. That completes its hash."""
-        self._find_twins(scenes, trials[0][0].processing)
+        if scenes[-1].repeat:
+            self._find_twins(scenes, trials[0][0].processing)
         called = [*self.metrics, *(each for trial, _ in trials for each in trial.entry.plugins)]
         self.plugins |= {each.use: each.code.digest for each in called if each.code.files}
-        labelled = [(t, swept, t.entry.labels(), self.needs([t.entry])) for t, swept in trials]
+        labelled = [(t, swept, t.entry.labels, self.needs([t.entry])) for t, swept in trials]
         for settings in scenes:
             scene = self.scenes.setdefault(settings.digest, PlannedScene(settings, combination))
             own, place = [], self.labels_of(settings)

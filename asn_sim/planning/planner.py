@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from asn_sim.errors import InputError, suggest
+from asn_sim.network.settings import Processing
+from asn_sim.planning import reuse
 from asn_sim.planning.entries import EntryPlanner
 from asn_sim.planning.inputs import Inputs
 from asn_sim.planning.labels import check_labels
@@ -20,8 +23,9 @@ from asn_sim.planning.limits import (
 )
 from asn_sim.planning.plan import Plan
 from asn_sim.planning.processing import plan_processing
+from asn_sim.planning.reuse import Reuse
 from asn_sim.planning.scenes import is_random_layout, plan_scenes
-from asn_sim.planning.settled import SettledScenario, owner_of
+from asn_sim.planning.settled import SettledScenario, Shared, owner_of
 from asn_sim.planning.speech import sharing_note
 from asn_sim.plugins.catalogue import Catalogue, entrants, find_plugins
 from asn_sim.plugins.entry import Entry
@@ -63,11 +67,16 @@ class Planner:
         self._general = [axis for axis in source.axes if not axis.of_strategies]
         swept = [str(key) for axis in source.axes for key in axis.keys]
         self._plan = Plan(source, SettledScenario(source.axes), inputs, swept)
+        self._by_label = "selection" in swept or any(map(is_strategy_key, swept))
         self._catalogue: Catalogue | None = None
         self._errors = dict.fromkeys(source.errors)
         self._obstacles: dict[str, None] = {}
         self._skipped: list[str] = []
         self._rated_codecs: set[str] = set()  # of the links with an `opus_kbps`
+        self._of_entries = Reuse(self._general, reuse.BESIDE_ENTRIES)
+        self._of_scenes = Reuse(self._general, reuse.BESIDE_SCENES)
+        self._of_processing = Reuse(self._general, reuse.BESIDE_PROCESSING)
+        self._of_trials = Reuse(self._general, reuse.BESIDE_TRIALS)
 
     def plan(self) -> Plan:
         for combination in combinations(self._general):
@@ -119,41 +128,36 @@ class Planner:
         plan, scenario = self._plan, validate(problems)
         if scenario is None:
             return
-        check_labels(scenario, problems)
-        check_study_size(scenario, self._source.axes, problems)
         general = EntryPlanner(scenario, self._plugins(scenario, problems), plan.inputs, problems)
-        rule, _ = general.rule(scenario.reference, ("reference",))
-        shared = {"reference": rule, "enhancer": general.enhancer(scenario.enhancer, ("enhancer",))}
-        plan.metrics = plan.metrics or general.metrics()  # they cannot be swept
-        setups = list(self._setups(general, combination))
+        shared, setups, transcribed = self._of_entries(
+            combination, problems, partial(self._entries, general, combination)
+        )
         entries = [entry for _, entry, _ in setups]
         check_trial_count(scenario, entries, self._general, len(plan.headings), problems)
-        scenes, nodes, microphones = plan_scenes(
-            scenario, plan.inputs, self._memory_bytes, problems, "transcript" in plan.needs(entries)
+        stage = partial(
+            plan_scenes, scenario, plan.inputs, self._memory_bytes, problems, transcribed
         )
+        scenes, nodes, microphones = self._of_scenes(combination, problems, stage, transcribed)
         general.check_references(entries, microphones)
         unknown = math.inf if scenario.speech.utterances else scenario.speech.seconds
         seconds = min((each.samples / each.sample_rate for each in scenes), default=unknown)
-        processing = plan_processing(scenario, nodes, seconds, problems)
+        processing = self._of_processing(
+            combination,
+            problems,
+            partial(plan_processing, scenario, nodes, seconds, problems),
+            seconds,
+        )
         blocked = bool(problems)  # a k that cannot run leaves the others to do so
         sizes = subset_sizes(scenario, len(microphones), problems)
-        loads = [
-            workloads(each, entry, sizes, len(microphones), problems) for each, entry, _ in setups
-        ]
+        planning = partial(self._trials, setups, processing, sizes, len(microphones), problems)
+        by_setup = self._of_trials(combination, problems, planning, len(microphones))
         if problems.errors:
             return
         plan.settled.learn(combination, scenario, shared)
-        network, trials = digest(REVISION, processing), []
-        metrics = [(each.label, each.digest) for each in plan.metrics if not each.lacking]
-        for ([strategy, *_], entry, own), by_k in zip(setups, loads, strict=True):
-            swept = self._swept((*combination, *own), scenario, entry)
-            plan.roles |= {entry.label: strategy.role} if strategy.role else {}
-            # An oracle scores by the first metric, and no other trial depends on their order.
-            scoring = digest(sorted(metrics), metrics[: entry.oracle])
-            for drawn, (k, load) in product(entry.drawn(), by_k.items()):
-                selection = digest(network, drawn.digest, k)
-                name = digest(selection, entry.enhancer and entry.enhancer.digest, scoring)
-                trials.append((PlannedTrial(name, selection, processing, drawn, k, load), swept))
+        trials, values = [], self._swept(combination, scenario, None)
+        for (_, entry, own), planned in zip(setups, by_setup, strict=True):
+            swept = self._swept((*combination, *own), scenario, entry) if self._by_label else values
+            trials += [(trial, swept) for trial in planned]
         if blocked or not trials:
             return
         longest = max(scenes, key=lambda scene: scene.samples)
@@ -171,6 +175,42 @@ class Planner:
             plan.random_layout |= is_random_layout(scenario)
             self._rated_codecs |= {link.codec for _, link in processing.links if link.opus_kbps}
             plan.add(combination, scenes, trials)
+
+    def _entries(
+        self, general: EntryPlanner, combination: Combination
+    ) -> tuple[Shared, list[Setup], bool]:
+        """Also whether anything asks for transcripts."""
+        plan, scenario, problems = self._plan, general.scenario, general.problems
+        check_labels(scenario, problems)
+        check_study_size(scenario, self._source.axes, problems)
+        rule, _ = general.rule(scenario.reference, ("reference",))
+        shared = {"reference": rule, "enhancer": general.enhancer(scenario.enhancer, ("enhancer",))}
+        plan.metrics = plan.metrics or general.metrics()  # they cannot be swept
+        setups = list(self._setups(general, combination))
+        return shared, setups, "transcript" in plan.needs([entry for _, entry, _ in setups])
+
+    def _trials(
+        self,
+        setups: list[Setup],
+        processing: Processing,
+        sizes: list[int],
+        microphones: int,
+        problems: Problems,
+    ) -> list[list[PlannedTrial]]:
+        """Each setup's, for any scene."""
+        plan, network, trials = self._plan, digest(REVISION, processing), []
+        metrics = [(each.label, each.digest) for each in plan.metrics if not each.lacking]
+        for functions, entry, _ in setups:
+            plan.roles |= {entry.label: functions[0].role} if functions[0].role else {}
+            # An oracle scores by the first metric, and no other trial depends on their order.
+            scoring, own = digest(sorted(metrics), metrics[: entry.oracle]), []
+            by_k = workloads(functions, entry, sizes, microphones, problems)
+            for drawn, (k, load) in product(entry.drawn(), by_k.items()):
+                selection = digest(network, drawn.digest, k)
+                name = digest(selection, entry.enhancer and entry.enhancer.digest, scoring)
+                own.append(PlannedTrial(name, selection, processing, drawn, k, load))
+            trials.append(own)
+        return trials
 
     def _setups(self, planner: EntryPlanner, general: Combination) -> Iterator[Setup]:
         scenario, problems = planner.scenario, planner.problems
@@ -202,15 +242,15 @@ class Planner:
         return self._catalogue
 
     def _swept(
-        self, combination: Combination, scenario: schema.Scenario, entry: Entry
+        self, combination: Combination, scenario: schema.Scenario, entry: Entry | None
     ) -> dict[str, Any]:
         """Every swept key's value for this strategy: null for another strategy's option."""
         values, folder = dict.fromkeys(self._plan.swept), self._source.origin.folder
         for axis, row in combination:
             for key in axis.keys:
-                if not is_strategy_key(key) or owner_of(key, scenario) == entry.label:
+                if not is_strategy_key(key) or (entry and owner_of(key, scenario) == entry.label):
                     values[str(key)] = self._plan.settled.value(axis, row, key, folder)
-        if "selection" in values:
+        if entry and "selection" in values:
             values["selection"] = entry.selection
         return values
 

@@ -14,7 +14,7 @@ from asn_sim.scenario.problems import Problems
 
 MOST_DRIFT_PPM = 1000
 MOST_GAIN_DB = 200
-_LINK_KEYS = ("codec", "opus_kbps", "bandwidth_kbps", "latency", "packet_loss", "burst", "retries")
+LINK_KEYS = ("codec", "opus_kbps", "bandwidth_kbps", "latency", "packet_loss", "burst", "retries")
 
 
 def plan_processing(
@@ -58,13 +58,13 @@ def plan_processing(
 
 
 def _key(node: Placed, name: str) -> Key:
-    return ("network", name) if getattr(node.entry, name, None) is None else (*node.key, name)
+    return ("network", name) if node.given(name) is None else (*node.key, name)
 
 
 def _link(
     scenario: schema.Scenario, node: Placed, fails_at: Step | None, problems: Problems
 ) -> Link:
-    link = Link(fails_at=fails_at, **{key: node_value(scenario, node, key) for key in _LINK_KEYS})
+    link = Link(fails_at=fails_at, **{key: node_value(scenario, node, key) for key in LINK_KEYS})
     if link.codec == "opus" and scenario.sample_rate not in OPUS_RATES:
         rates = ", ".join(map(str, OPUS_RATES))
         problems.obstacle(_key(node, "codec"), f"opus needs a sample_rate of {rates}")

@@ -95,7 +95,7 @@ class _ScenePlanner:
         repeat = self.repeat
         scenario, problems, noise = self.scenario, self.problems, self.scenario.noise
         placed = all([self._is_placed(each) for each in mounted])  # noqa: C419 (each reports)
-        self._check_distinct([each for each in sources if not getattr(each.entry, "turns", None)])
+        self._check_distinct([each for each in sources if not each.given("turns")])
         scenes = []
         for index, source in enumerate(sources):
             number = repeat * len(sources) + index
@@ -200,7 +200,7 @@ class _ScenePlanner:
         microphone, node = mounted.microphone, mounted.node
         if self.room is None:
             return True
-        if isinstance(getattr(node.entry, "microphones", None), int):
+        if isinstance(node.given("microphones"), int):
             self.problems.error(node.key_of("microphones"), "a simulated room needs their offsets")
         if (
             node.position

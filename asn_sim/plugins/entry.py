@@ -59,7 +59,7 @@ class Entry:
         """Itself, and its rule."""
         return [self, self.rule] if self.rule else [self]
 
-    @property
+    @cached_property
     def plugins(self) -> list["Entry"]:
         """All that its trial calls before it is scored."""
         metrics = (metric for each in self.strategies for metric in each.metrics)
@@ -96,6 +96,7 @@ class Entry:
         chosen["reselect"] = self.reselect != "never" and self.reselect
         return code | {key: value for key, value in chosen.items() if value}
 
+    @cached_property
     def labels(self) -> dict[str, Any]:
         """Its part of a row."""
         return {

@@ -16,7 +16,7 @@ def split_key(key: str) -> list[str]:
     """A list's entries go by name, by label or as `[index]`. Below `sweep`, dots are kept."""
     if key.startswith("sweep."):
         return ["sweep", key.removeprefix("sweep.")]
-    return re.sub(r"(\[[0-9]{1,9}\])", r".\1", key).split(".")
+    return (re.sub(r"(\[[0-9]{1,9}\])", r".\1", key) if "[" in key else key).split(".")
 
 
 def format_key(key: Key) -> str:

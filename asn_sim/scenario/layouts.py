@@ -55,17 +55,16 @@ def place(
         numbered = [f"{stem}{index + 1}" for index in range(count_points(entries))]
         key = (section, next(form for form in schema.FORMS if getattr(entries, form)))
         names, where = entries.names or numbered, problems.where((section,))
-        streams = [
-            stream(scenario.seed, "layout", repeat, each) for each in numbered if entries.random
-        ]
         if len(names) != len(numbered):
             message = f"there are {len(names)} names for {len(numbered)} points"
             problems.obstacle((section, "names"), message)
             return []
         try:
-            for name, point in zip(names, _points(entries, room, streams), strict=True):
-                x, y, z = np.round(point, 9).tolist()
-                placed.append(Placed(name, (x, y, z), key, where, entries))
+            shape = room and Room(room.corners, room.height)
+            for name, point in zip(
+                names, _places(entries, shape, scenario.seed, repeat, stem), strict=True
+            ):
+                placed.append(Placed(name, point, key, where, entries))
         except InputError as error:
             problems.obstacle(key, str(error))
     first: dict[str, Placed] = {}
@@ -103,6 +102,15 @@ def _rows(file: Path, section: str, names: tuple[str, ...] | None) -> list[Place
 @lru_cache(maxsize=16)
 def _read_cached(file: Path, section: str, _modified: int) -> list[Placed]:
     return read_positions(file, section)
+
+
+@lru_cache(maxsize=256)
+def _places(
+    layout: schema.Layout, room: Room | None, seed: int, repeat: int, stem: str
+) -> list[Point]:
+    numbers = range(1, count_points(layout) + 1) if layout.random else ()
+    streams = [stream(seed, "layout", repeat, f"{stem}{number}") for number in numbers]
+    return [(x, y, z) for x, y, z in np.round(_points(layout, room, streams), 9).tolist()]
 
 
 def _points(layout: schema.Layout, room: Room | None, streams: list[np.random.Generator]) -> Real:

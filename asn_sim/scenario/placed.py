@@ -1,6 +1,7 @@
 """A node or a source with its name and position, however the scenario gave it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from asn_sim.dsp.arrays import Point
 from asn_sim.scenario import schema
@@ -15,6 +16,10 @@ class Placed:
     place: str
     entry: schema.NodeEntry | schema.SourceEntry | schema.Layout | None = None
     after_comment: bool = False  # a row of positions above it is commented out
+
+    def given(self, name: str) -> Any:
+        """One of its keys, or None where its form has no such key."""
+        return None if self.entry is None else vars(self.entry).get(name)
 
     def key_of(self, name: str) -> Key:
         """Where one of its keys was written. A layout's stand beside its form."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
 from typing import Annotated, Any
 
@@ -56,6 +57,7 @@ Combination = tuple[tuple[Axis, int], ...]
 """The row that each axis is at."""
 
 
+@lru_cache(maxsize=1024)
 def is_strategy_key(key: str) -> bool:
     return split_key(key)[0] == "strategies"
 

@@ -66,7 +66,7 @@ def _whole(value: Any) -> Any:
 
 
 def _name(value: str) -> str:
-    if not value.strip() or len(value) > 200 or any(ord(each) < 32 for each in value):
+    if not value.strip() or len(value) > 200 or min(value) < " ":
         raise ValueError("a name is one line of 1 to 200 characters")
     return value
 

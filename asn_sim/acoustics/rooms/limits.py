@@ -1,6 +1,7 @@
 """Whether a room can be simulated, and at what cost. Nothing here simulates."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -34,6 +35,7 @@ def room_problems(room: Room, memory_bytes: float) -> list[tuple[str, str]]:
     return problems
 
 
+@lru_cache(maxsize=1024)
 def simulation_bytes(room: Room, microphones: int = 1) -> int:
     """Roughly the most memory that the image sources take; the responses come on top."""
     reach, images = reaches(room), _plan_images(room)
@@ -44,6 +46,7 @@ def simulation_bytes(room: Room, microphones: int = 1) -> int:
     return int(search + images * (50 * len(reach) + microphones * kept))
 
 
+@lru_cache(maxsize=1024)
 def simulation_seconds(room: Room, microphones: int) -> float:
     """Roughly the time for one source on one core, once the room is calibrated."""
     tracing = _beam_count(room) * (len(room.corners) * 1.5e-7 + microphones * 1e-8)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -69,8 +70,8 @@ class Room:
     @property
     def is_box(self) -> bool:
         """Whether there are four walls, each along an axis."""
-        walls = self.walls
-        return len(walls) == 4 and bool(np.all(walls.real * walls.imag == 0))
+        walls = pairwise([*self.corners, self.corners[0]])
+        return len(self.corners) == 4 and all(a[0] == b[0] or a[1] == b[1] for a, b in walls)
 
     @property
     def bounds(self) -> str:
