@@ -1,6 +1,6 @@
 """The three numbers that say what made a result."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 REVISION = 3
 """Part of every trial's hash. Raise it whenever a change alters results."""

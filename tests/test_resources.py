@@ -46,3 +46,9 @@ def test_a_slurm_allocation_limits_cores_and_memory(machine, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "4")
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
     assert (resources.available_cores(), resources.available_memory()) == (4, 400 << 20)
+
+
+def test_tasks_on_one_host_share_its_allocation(machine, monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "12")
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "900")
+    assert (resources.available_cores(3), resources.available_memory(3)) == (4, 300 << 20)

@@ -14,10 +14,10 @@ from asn_sim.dsp.arrays import Real
 from asn_sim.network.settings import Deployment
 from asn_sim.trial.planned import PlannedTrial
 from asn_sim.trial.rows import Choice, Finished
-from asn_sim.trial.steps import Lead
 
 if TYPE_CHECKING:
     from asn_sim.trial.scoring import Scorer
+    from asn_sim.trial.steps import Lead
 
 # An actor that claimed a CPU would wait for ever once the nodes outnumber the cores, and one that
 # restarted would answer from a blank state.
@@ -68,7 +68,7 @@ class ActorsBackend:
             ray.kill(actor)
         self._center, self._nodes = None, []
 
-    def _connect(self, deployment: Deployment, recordings: Real) -> Lead:
+    def _connect(self, deployment: Deployment, recordings: Real) -> "Lead":
         owned = deployment.microphones_by_node
         nodes = dict(zip(owned, self._nodes, strict=False))
         center = self._center.install.remote(deployment, nodes, self._threads)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from urllib.parse import urlsplit
 
-from asn_sim.backends.instance import start
+from asn_sim.backends.instance import start, variables
 from asn_sim.errors import InputError
 
 CONNECT_SECONDS = 5
@@ -14,16 +14,17 @@ CONNECT_SECONDS = 5
 @contextmanager
 def joined(address: str) -> Iterator[None]:
     _reach(address)
-    import ray
+    with variables({}):
+        import ray
 
-    try:
         try:
-            start(address=address)
-        except Exception as error:
-            raise InputError(f"--address {address}: Ray cannot join it: {error}") from error
-        yield
-    finally:
-        ray.shutdown()
+            try:
+                start(address=address)
+            except Exception as error:
+                raise InputError(f"--address {address}: Ray cannot join it: {error}") from error
+            yield
+        finally:
+            ray.shutdown()
 
 
 def installation_check(modules: tuple[str, ...]) -> Callable[[], str | None]:

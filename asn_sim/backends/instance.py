@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ from unittest.mock import patch
 
 import psutil
 
+from asn_sim.backends.sweeper import is_dead
 from asn_sim.errors import RunError
 
 LONGEST_FOLDER = 43  # bytes; Ray's socket names overflow beyond
@@ -51,12 +53,13 @@ def on_loopback(token: str | None = None) -> Iterator[Path]:
     """
     folder = _short_folder()
     try:
-        with _variables(ENVIRONMENT | ({"RAY_AUTH_TOKEN": token} if token else {})):
+        with variables(ENVIRONMENT | ({"RAY_AUTH_TOKEN": token} if token else {})):
             from ray._private import node, ray_constants
 
             with (
                 # The API server's process probes metadata servers, and has no public switch.
                 patch.object(node.Node, "start_api_server", lambda *_, **__: None),
+                patch.object(node.Node, "start_monitor", lambda _: None),  # the autoscaler
                 # In case the user's program imported Ray before the variables were set.
                 patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False),
             ):
@@ -149,18 +152,25 @@ def _end(processes: set[psutil.Process]) -> None:
     for process in processes:
         with suppress(psutil.Error):
             process.kill()
-    psutil.wait_procs(list(processes), timeout=1)
+    deadline = time.monotonic() + 1
+    while not all(map(is_dead, processes)) and time.monotonic() < deadline:
+        time.sleep(0.005)
+    psutil.wait_procs(list(processes), timeout=0)  # collects those that are this one's children
 
 
 @contextmanager
-def _variables(values: dict[str, str]) -> Iterator[None]:
-    """Ray sets some of its own as well."""
+def variables(values: dict[str, str]) -> Iterator[None]:
+    """Set these within the block. Those that Ray sets by itself are undone too."""
     former = dict(os.environ)
     os.environ.update(values)
     try:
         yield
     finally:
-        for name in {*values, *(name for name in os.environ if name.startswith("RAY_"))}:
+        for name in {
+            *values,
+            "PYTHONBREAKPOINT",
+            *(name for name in os.environ if name.startswith("RAY_")),
+        }:
             os.environ.pop(name, None)
             os.environ.update({name: former[name]} if name in former else {})
 

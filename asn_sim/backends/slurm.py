@@ -96,7 +96,6 @@ def _start_node(step: Step, folder: Path, host: str, head: str | None) -> str:
         gcs_address=head,
         temp_dir=str(folder),
         include_dashboard=False,
-        no_monitor=True,
         dashboard_agent_listen_port=0,
         **share,
     )

@@ -62,7 +62,7 @@ class FusionCenter:
         self.fits: dict[Hashable, Fit] = {}  # by part and subset: the filters that searches solved
         self.filter_room = KEPT_FILTER_BYTES
         self.run_seconds: dict[tuple[int, ...], float] = {}  # of WPE, by the spectra's shape
-        compile_kernels(deployment.processing.wpe)  # so that no trial is billed for it
+        compile_kernels(deployment.processing.wpe, count)  # so that no trial is billed for it
 
     @classmethod
     def with_nodes(

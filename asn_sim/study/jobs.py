@@ -13,6 +13,7 @@ from asn_sim.planning.plan import Plan, PlannedScene
 from asn_sim.store.folder import Folder
 from asn_sim.store.kept import read_kept
 from asn_sim.store.reading import trials_with_audio
+from asn_sim.study.work import SceneWork
 from asn_sim.trial.planned import PlannedTrial
 
 MEMORY_STEP = 128 << 20  # Ray schedules fastest when its tasks ask for few different amounts
@@ -43,8 +44,6 @@ class SceneJob:
         return self.trials[0].processing.wpe
 
     def load(self) -> Work:
-        from asn_sim.study.work import SceneWork
-
         settings = self.scene.settings
         return SceneWork(
             settings,

@@ -6,16 +6,12 @@ from itertools import groupby
 
 from threadpoolctl import threadpool_limits
 
-from asn_sim.acoustics.scene import render
 from asn_sim.acoustics.setting import Emission, SceneSettings
 from asn_sim.backends.interface import Connect
 from asn_sim.plugins.entry import Entry
 from asn_sim.study.events import Event, Ready, Rendered
-from asn_sim.trial.deployment import deploy
 from asn_sim.trial.planned import PlannedTrial
 from asn_sim.trial.rows import Finished, Kept, failed, with_scene_keys
-from asn_sim.trial.scoring import Scorer
-from asn_sim.trial.steps import run_trial
 
 
 @dataclass(frozen=True)
@@ -43,6 +39,12 @@ class SceneWork:
                 yield with_scene_keys(failed(trial, cause), self.settings, None)
 
     def _events(self, connect: Connect) -> Iterator[Event]:
+        # These load SciPy and the kernels, which the driver must not wait for.
+        from asn_sim.acoustics.scene import render
+        from asn_sim.trial.deployment import deploy
+        from asn_sim.trial.scoring import Scorer
+        from asn_sim.trial.steps import run_trial
+
         scene = render(self.settings, self.emissions)
         scorer = Scorer(scene, self.metrics)
         scorer.scores |= self.kept.scores

@@ -122,4 +122,5 @@ def test_the_private_names_that_keep_ray_on_loopback_still_exist():
     from ray._private import node, services
 
     assert "self.start_api_server(" in inspect.getsource(node.Node.start_head_processes)
+    assert "self.start_monitor()" in inspect.getsource(node.Node.start_head_processes)
     assert "ENABLE_RAY_CLUSTER" in inspect.getsource(services)

@@ -27,6 +27,15 @@ def test_group_norms_equal_algorithm_1_with_and_without_forming_a(
     assert error(group_norms(SPECTRA, settings, 0.05, 20), expected) < tolerance
 
 
+@pytest.mark.parametrize(("taps", "frames"), [(1, 8), (3, 10), (3, 47), (6, 140), (7, 139)])
+def test_fast_convolution_and_plain_products_both_equal_algorithm_1(taps, frames, monkeypatch):
+    monkeypatch.setattr(sparsity, "LARGEST_FORMED_ORDER", 0)
+    settings, x = WpeSettings(taps, iterations=2, numerics="paper"), SPECTRA[..., :frames].copy()
+    x[1, 2] = 0
+    expected = [group_norms_of_bin(each, settings, 0.05, 5) for each in x]
+    assert error(group_norms(x, settings, 0.05, 5), expected) < 1e-6
+
+
 @pytest.mark.parametrize(("p", "microphones", "taps"), [(0.05, 5, 5), (0.5, 1, 1), (0.5, 2, 1)])
 def test_the_step_size_is_right_for_a_matrix_of_tiny_entries_or_few_rows(p, microphones, taps):
     settings, x = WpeSettings(taps, p=p, iterations=2, numerics="paper"), SPECTRA[:, :microphones]

@@ -22,14 +22,16 @@ from numba.core import event
 from asn_sim.dsp.fast import lanes
 from asn_sim.resources import cache_folder
 
-inlined = numba.njit(forceinline=True)
+inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     folder = kernel_folder()
     # The setting is read here alone, so the user's own compiled functions keep their cache.
     with patch.object(numba.config, "CACHE_DIR", str(folder or "")):
-        return numba.njit(cache=folder is not None, nogil=True, error_model="numpy")(function)
+        return numba.njit(
+            cache=folder is not None, nogil=True, error_model="numpy", no_cfunc_wrapper=True
+        )(function)
 
 
 @cache

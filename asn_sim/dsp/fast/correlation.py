@@ -23,12 +23,19 @@ import numpy as np
 from asn_sim.dsp.arrays import Indices, Real
 from asn_sim.dsp.fast import lanes
 from asn_sim.dsp.fast.compiling import inlined, kernel
-from asn_sim.dsp.fast.kernels import SPARE, Four, four_dots
+from asn_sim.dsp.fast.kernels import SPARE
 from asn_sim.dsp.fast.lanes import conjugate, load, multiply_add, store, zero_like
 from asn_sim.dsp.settings import PAPER_FLOOR, WpeSettings, floor_of
 
 BLOCK = 5
 STRETCH = 128  # blocks at a time, so that their products stay in the nearest caches
+
+Samples = tuple[Real, int, int]
+"""The signal, and where a diagonal's two factors start in it."""
+Weighting = tuple[Real, Indices, int, int]
+"""U, where each item's starts, how far to go on from there, and the first item."""
+Products = tuple[Real, int, int]
+"""P, its first block, and how many."""
 
 
 def block_of(settings: WpeSettings) -> int:
@@ -77,17 +84,15 @@ class Correlator:
 
 @cache
 def _tables(block: int, precision: np.dtype[Any]) -> tuple[Real, Real]:
-    """x^i as (point, i < block), and what takes u to U as (point, q); flat, and in every lane.
+    """x^i as (point, i < block), and what takes u to U as (point, q); both flat.
 
     The points are 0 and pairs of +x and -x, at even steps of arctan(x), which loses few digits.
     """
     count = 2 * block - 1
     positive = np.tan(np.pi * np.arange(1, block) / count)
     powers = np.vander([0, *np.outer(positive, [1, -1]).ravel()], count, increasing=True)
-    tables = lanes.zeros((count * block,), precision), lanes.zeros((count**2,), precision)
-    tables[0][:] = powers[:, :block].reshape(-1, 1)
-    tables[1][:] = np.linalg.inv(powers.T).reshape(-1, 1)
-    return tables
+    inverse = np.linalg.inv(powers.T)
+    return powers[:, :block].astype(precision).ravel(), inverse.astype(precision).ravel()
 
 
 @kernel
@@ -118,7 +123,7 @@ def _correlate(
     (signal, length, taps, places), (weights, shared) = layout, weighting
     (block, blocks, _), (microphones, subsets) = blocking, places.shape
     span, size = len(weights) // (subsets * (2 * block - 1)), len(matrices) // subsets
-    holders, rows = np.zeros(subsets, np.intp), np.zeros(subsets * taps + SPARE, np.intp)
+    holders, rows = np.zeros(subsets, np.intp), np.zeros(subsets * taps + 6, np.intp)
     order = (places.max() + 1) * taps
     for pair in range(microphones**2):
         m, other = divmod(pair, microphones)
@@ -154,7 +159,7 @@ def _find_holders(places: Indices, m: int, other: int, holders: Indices) -> int:
 
 @inlined
 def _sum_diagonal(
-    samples: tuple[Real, int, int],
+    samples: Samples,
     weighting: tuple[Real, int, Indices, int],
     blocking: tuple[int, int, Real],
     room: tuple[Real, Real],
@@ -167,14 +172,24 @@ def _sum_diagonal(
         store(sums, i, zero_like(load(sums, 0)))
     for start in range(0, blocks, STRETCH):
         count, first = min(STRETCH, blocks - start), start * block
-        _evaluate(signal, left + first, right + first, count, powers, products)
+        pair, done = (signal, left + first, right + first), 0
+        if block == 1:  # the first sums form the products, which hides the wait for the samples
+            done = items if items <= 4 else min(items - 4, 4)
+            _add_dots((weights, rows, start, 0), (products, 0, count), sums, 0, done, pair)
+        else:
+            _evaluate(signal, left + first, right + first, count, powers, products)
         for point in range(points):
-            for item in range(0, items, 4):
-                u, at = point * span + start, point * width + item
-                starts = u + rows[item], u + rows[item + 1], u + rows[item + 2], u + rows[item + 3]
-                dots = _wanted_dots(weights, starts, products, point * count, count, items - item)
-                for i in range(4):
-                    store(sums, at + i, load(sums, at + i) + dots[i])
+            item = done
+            while item < items:
+                # Fewer than four sums at a time leave the processor waiting for each.
+                rest = items - item
+                wanted = rest if rest <= 6 else min(max(rest - 4, 4), 6)
+                chosen, given = (
+                    (weights, rows, point * span + start, item),
+                    (products, point * count, count),
+                )
+                _add_dots(chosen, given, sums, point * width + item, wanted, None)
+                item += wanted
 
 
 @inlined
@@ -197,10 +212,6 @@ def _store_diagonal(
 @inlined
 def _evaluate(signal: Real, left: int, right: int, count: int, powers: Real, out: Real) -> None:
     """P as (point, block). The points +x and -x share P's even and odd half."""
-    if len(powers) == 1:
-        for t in range(count):
-            store(out, t, _product(signal, left + t, right + t))
-        return
     for b in range(count):
         i, j = left + BLOCK * b, right + BLOCK * b
         p0, p1 = _product(signal, i, j), _product(signal, i + 1, j + 1)
@@ -222,20 +233,48 @@ def _product(signal: Real, left: int, right: int) -> Any:
 
 
 @inlined
-def _wanted_dots(
-    weights: Real, starts: Four, products: Real, first: int, count: int, wanted: int
-) -> Any:
-    """The compiler makes four copies of the loop, and drops from each the sums that are unused."""
-    if wanted > 3:
-        return four_dots(weights, starts, products, first, count, False)
-    if wanted == 3:
-        a, b, c, _ = four_dots(weights, starts, products, first, count, False)
-        return a, b, c, c
-    if wanted == 2:
-        a, b, _, _ = four_dots(weights, starts, products, first, count, False)
-        return a, b, b, b
-    a, _, _, _ = four_dots(weights, starts, products, first, count, False)
-    return a, a, a, a
+def _add_dots(
+    weighting: Weighting, given: Products, sums: Real, at: int, wanted: int, pair: Samples | None
+) -> None:
+    """The compiler makes a copy of the loop for each number, and drops the sums that are unused."""
+    if wanted == 1:
+        _add_some(weighting, given, sums, at, 1, pair)
+    elif wanted == 2:
+        _add_some(weighting, given, sums, at, 2, pair)
+    elif wanted == 3:
+        _add_some(weighting, given, sums, at, 3, pair)
+    elif wanted == 4 or pair is not None:
+        _add_some(weighting, given, sums, at, 4, pair)
+    elif wanted == 5:
+        _add_some(weighting, given, sums, at, 5, pair)
+    else:
+        _add_some(weighting, given, sums, at, 6, pair)
+
+
+@inlined
+def _add_some(
+    weighting: Weighting, given: Products, sums: Real, at: int, wanted: int, pair: Samples | None
+) -> None:
+    """Add up to six items' weighted products to their sums. Given a `pair`, form the products."""
+    (weights, rows, start, item), (products, first, count) = weighting, given
+    a = b = c = d = e = f = zero_like(load(sums, 0))
+    i, j, k = start + rows[item], start + rows[item + 1], start + rows[item + 2]
+    l, m, n = start + rows[item + 3], start + rows[item + 4], start + rows[item + 5]  # noqa: E741
+    for t in range(count):
+        if pair is None:
+            product = load(products, first + t)
+        else:
+            product = _product(pair[0], pair[1] + t, pair[2] + t)
+            store(products, first + t, product)
+        a = multiply_add(load(weights, i + t), product, a)
+        b = multiply_add(load(weights, j + t), product, b)
+        c = multiply_add(load(weights, k + t), product, c)
+        d = multiply_add(load(weights, l + t), product, d)
+        e = multiply_add(load(weights, m + t), product, e)
+        f = multiply_add(load(weights, n + t), product, f)
+    dots = a, b, c, d, e, f
+    for own in range(wanted):
+        store(sums, at + own, load(sums, at + own) + dots[own])
 
 
 @inlined

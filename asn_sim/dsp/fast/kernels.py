@@ -24,6 +24,8 @@ from asn_sim.dsp.fast.lanes import (
 SPARE = 4
 
 Four = tuple[int, int, int, int]
+Step = tuple[Real, Real, Real, Real, float]
+"""FISTA's g, y and b, its alpha and lambda, and the momentum."""
 
 
 @inlined
@@ -141,24 +143,28 @@ def lanczos_step(vector: Real, previous: Real, product: Real, entries: Real) -> 
 
 
 @kernel
-def fista_step(
-    filters: Real, ahead: Real, product: Real, vector: Real, taps: int, sizes: Real, momentum: float
-) -> None:
-    """One step of `dsp.group_sparsity.fista`.
+def fista_step(step: Step, taps: int, product: Real) -> None:
+    """One step of `dsp.group_sparsity.fista`, where `product` is A y."""
+    for first in range(0, len(product), taps):
+        step_of_group(step, first, taps, product, first)
 
-    `ahead` is y, `product` is A y, and `sizes` are alpha and lambda.
+
+@inlined
+def step_of_group(step: Step, first: int, taps: int, product: Real, at: int) -> None:
+    """For the microphone whose taps start at `first`, and in `product` at `at`.
+
     z = y - alpha (A y - b);  g[m] = max(1 - alpha lambda / |z[m]|, 0) z[m], but g[0] = z[0];
     and for the next step, y = g + momentum (g - previous g).
     """
-    step = load(sizes, 0)
-    for first in range(0, len(filters), taps):
-        power = zero_like(load(ahead, 0))
-        for i in range(first, first + taps):
-            z = load(ahead, i) - (load(product, i) - load(vector, i)) * step
-            store(ahead, i, z)
-            power = multiply_add(conjugate(z), z, power)
-        kept = maximum(1 - step * load(sizes, 1) / sqrt(real(power)), 0)
-        for i in range(first, first + taps):
-            new = load(ahead, i) * kept if first else load(ahead, i)
-            store(ahead, i, new + (new - load(filters, i)) * momentum)
-            store(filters, i, new)
+    filters, ahead, vector, sizes, momentum = step
+    alpha = load(sizes, 0)
+    power = zero_like(load(ahead, 0))
+    for i in range(first, first + taps):
+        z = load(ahead, i) - (load(product, at + i - first) - load(vector, i)) * alpha
+        store(ahead, i, z)
+        power = multiply_add(conjugate(z), z, power)
+    kept = maximum(1 - alpha * load(sizes, 1) / sqrt(real(power)), 0)
+    for i in range(first, first + taps):
+        new = load(ahead, i) * kept if first else load(ahead, i)
+        store(ahead, i, new + (new - load(filters, i)) * momentum)
+        store(filters, i, new)

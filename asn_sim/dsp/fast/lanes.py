@@ -42,13 +42,15 @@ def zeros(shape: tuple[int, ...], precision: np.dtype[Any]) -> Real:
 
 def pack(values: Complex, into: Real) -> None:
     """Copy complex (bin, ...) into (..., part, lane). Spare lanes stay as they are."""
-    into[..., 0, : len(values)] = np.moveaxis(values.real, 0, -1)
-    into[..., 1, : len(values)] = np.moveaxis(values.imag, 0, -1)
+    values = values.transpose(*range(1, values.ndim), 0)
+    into[..., 0, : values.shape[-1]], into[..., 1, : values.shape[-1]] = values.real, values.imag
 
 
 def unpack(packed: Real) -> Complex:
     """Turn (..., part, lane) into complex (lane, ...)."""
-    return np.moveaxis(packed[..., 0, :] + 1j * packed[..., 1, :], -1, 0)
+    values = np.empty(packed[..., 0, :].shape, np.result_type(packed, np.complex64))
+    values.real, values.imag = packed[..., 0, :], packed[..., 1, :]
+    return values.transpose(-1, *range(values.ndim - 1))
 
 
 class Lanes(types.Type):  # type: ignore[misc]
@@ -87,9 +89,25 @@ def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> li
     ]
 
 
+def _in_every_lane(builder: Any, number: Any, kind: Lanes) -> Any:
+    filled = kind.register(None)
+    for lane in range(kind.register.count):
+        filled = builder.insert_element(filled, number, ir.IntType(32)(lane))
+    return filled
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """array[index], without a bounds check."""
+    """array[index], without a bounds check. A plain (index,) array gives every lane its number."""
+    if array.ndim == 1:
+        kind = Lanes(array.dtype, 1)
+
+        def spread(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            data = context.make_array(array)(context, builder, arguments[0]).data
+            number = builder.load(builder.gep(data, arguments[1:], inbounds=True))
+            return cgutils.pack_array(builder, [_in_every_lane(builder, number, kind)])
+
+        return kind(array, types.intp), spread
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = _addresses(context, builder, signature, arguments)
@@ -119,10 +137,9 @@ def _operation(formula: Callable[..., list[Any]], parts: int, *kinds: Any) -> An
     def registers(context: Any, builder: Any, value: Any, kind: Any) -> list[Any]:
         if isinstance(kind, Lanes):
             return cgutils.unpack_tuple(builder, value, kind.parts)
-        number, filled = context.cast(builder, value, kind, result.precision), result.register(None)
-        for lane in range(result.register.count):
-            filled = builder.insert_element(filled, number, ir.IntType(32)(lane))
-        return [filled]
+        return [
+            _in_every_lane(builder, context.cast(builder, value, kind, result.precision), result)
+        ]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         operands = zip(arguments, signature.args, strict=True)
@@ -164,6 +181,11 @@ def zero_like(_: Any, a: Any) -> Any:
 @intrinsic
 def conjugate(_: Any, a: Any) -> Any:
     return _operation(lambda builder, a: [a[0], builder.fneg(a[1])], 2, a)
+
+
+@intrinsic
+def times_i(_: Any, a: Any) -> Any:
+    return _operation(lambda builder, a: [builder.fneg(a[1]), a[0]], 2, a)
 
 
 @intrinsic

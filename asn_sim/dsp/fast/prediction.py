@@ -54,7 +54,7 @@ class Prediction:
         rounded = -(-self.frames // 4) * 4
         past = settings.delay + self.taps - 1
         self._length = past + rounded + self.taps + SPARE
-        signal = self.zeros(microphones, self._length, 2)
+        signal = self.signal = self.zeros(microphones, self._length, 2)
         lanes.pack(spectra * self.gains[..., None], signal[:, past : past + self.frames])
         self._signal = signal.reshape(-1, *signal.shape[2:])
         self.target = signal[0, past : past + rounded]
@@ -69,8 +69,7 @@ class Prediction:
 
     def correlator(self, subsets: Indices) -> Correlator:
         """What forms A for these (subset, k) microphones together."""
-        signal = self._signal.reshape(-1, self._length, *self._signal.shape[1:])
-        return Correlator(signal, self.frames, subsets, self.settings)
+        return Correlator(self.signal, self.frames, subsets, self.settings)
 
     @cached_property
     def _own_correlator(self) -> Correlator:

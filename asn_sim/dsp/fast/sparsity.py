@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from asn_sim.dsp.arrays import Real
 from asn_sim.dsp.fast import kernels, lanes
+from asn_sim.dsp.fast.convolution import Convolver, block_count
 from asn_sim.dsp.fast.dereverberation import DEFAULTS, run_wpe
 from asn_sim.dsp.fast.eigenvalue import Operator, largest_eigenvalue
 from asn_sim.dsp.fast.prediction import Prediction, bin_groups, checked_spectra
@@ -42,27 +43,41 @@ def group_norms(
     return norms
 
 
-def compile_kernels(settings: WpeSettings) -> None:
+def compile_kernels(settings: WpeSettings, microphones: int = 1) -> None:
     """Compile or load every kernel that these settings need, so that no timing includes it."""
     tiny, quick = np.ones((1, 2, 8), complex), replace(settings, taps=1, iterations=1)
     run_wpe(tiny, quick)
     group_norms(tiny, quick, steps=1)
+    if microphones * settings.taps > LARGEST_FORMED_ORDER:
+        group_norms(np.ones((1, 17, 8), complex), quick, steps=1)
 
 
 def descend(
-    multiply: Operator, vector: Real, filters: Real, taps: int, sparsity: float, steps: int
+    matrix: Operator | Convolver,
+    vector: Real,
+    filters: Real,
+    taps: int,
+    sparsity: float,
+    steps: int,
 ) -> None:
-    """`dsp.group_sparsity.fista` in place, where `multiply` stands for A and `vector` is b."""
+    """`dsp.group_sparsity.fista` in place, where `matrix` stands for A and `vector` is b."""
     sizes = lanes.zeros((2,), filters.dtype)
-    largest = largest_eigenvalue(multiply, filters)
-    np.divide(1, largest, out=sizes[0], where=largest > 0)
-    sizes[1] = 2 * sparsity * np.hypot(vector[:, 0], vector[:, 1]).max(axis=0)
     ahead, product = (lanes.zeros(filters.shape[:-1], filters.dtype) for _ in range(2))
     ahead[:] = filters
+    if isinstance(matrix, Convolver):
+        largest = matrix.largest_eigenvalue()
+        matrix.start_at(ahead)
+    else:
+        largest = largest_eigenvalue(matrix, filters)
+    np.divide(1, largest, out=sizes[0], where=largest > 0)
+    sizes[1] = 2 * sparsity * np.hypot(vector[:, 0], vector[:, 1]).max(axis=0)
     for following in range(2, steps + 2):
-        multiply(ahead, product)
-        momentum = following / (following + 3)
-        kernels.fista_step(filters, ahead, product, vector, taps, sizes, momentum)
+        step = filters, ahead, vector, sizes, following / (following + 3)
+        if isinstance(matrix, Convolver):
+            matrix.fista_step(step)
+        else:
+            matrix(ahead, product)
+            kernels.fista_step(step, taps, product)
 
 
 def filter_norms(filters: Real, taps: int, group: slice) -> Real:
@@ -74,7 +89,11 @@ def filter_norms(filters: Real, taps: int, group: slice) -> Real:
 def _reweighted(problem: Prediction, sparsity: float, steps: int) -> Real:
     formed = problem.order <= min(LARGEST_FORMED_ORDER, 2 * problem.frames)
     matrix = problem.new_matrix() if formed else None
-    multiply = problem.multiply if matrix is None else partial(kernels.multiply, matrix)
+    multiply: Operator | Convolver = (
+        problem.multiply if matrix is None else partial(kernels.multiply, matrix)
+    )
+    if matrix is None and block_count(problem.frames, problem.taps) > 1:
+        multiply = Convolver(problem)
     filters = problem.zeros(problem.order, 2)
     for _ in range(problem.settings.iterations):
         problem.reweight(problem.output(filters))
