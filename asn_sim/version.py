@@ -2,7 +2,7 @@
 
 __version__ = "0.2.0"
 
-REVISION = 3
+REVISION = 4
 """Part of every trial's hash. Raise it whenever a change alters results."""
 
 FORMAT = 1

@@ -89,7 +89,7 @@ def _reach(address: str) -> None:
     if "://" in address:
         raise InputError(
             f"--address {address}: Ray Client cannot stream results; run asn-sim on a node of the "
-            "cluster with --address auto, or through `ray job submit`"
+            "cluster with --address auto"
         )
     try:
         parts = urlsplit(f"//{address}")

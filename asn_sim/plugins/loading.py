@@ -31,7 +31,8 @@ def importable(source: Source) -> Iterator[None]:
 
     So two plugins may each have their own `helper`, and no state passes between trials.
     """
-    finder = _Finder(source)
+    # An oracle's foresight loads plugins while the oracle's own module of that name is in use.
+    finder, in_use = _Finder(source), cloudpickle.list_registry_pickle_by_value()
     hidden = {name: sys.modules.pop(name) for name in finder.modules if name in sys.modules}
     sys.meta_path.insert(0, finder)
     folder = None
@@ -41,8 +42,8 @@ def importable(source: Source) -> Iterator[None]:
         yield
     finally:
         sys.meta_path.remove(finder)
-        for module in finder.loaded.values():
-            cloudpickle.unregister_pickle_by_value(module)
+        for name in finder.loaded.keys() - in_use:
+            cloudpickle.unregister_pickle_by_value(finder.loaded[name])
         for name in finder.modules:
             sys.modules.pop(name, None)
         sys.modules.update(hidden)

@@ -368,3 +368,21 @@ def test_small_scores_keep_two_digits():
         "0.00031",
         "0.500",
     ]
+
+
+def test_an_oracle_can_foresee_with_a_metric_of_its_own_file(tmp_path, no_figures):
+    source = """
+        from asn_sim import metric
+
+        @metric
+        def level(output):
+            return output.std()
+
+        @strategy
+        def seer(network, truth):
+            truth.score([0, 1])
+            return np.argsort(network.statistic(lambda audio, _: level(audio)))
+    """
+    plugins = [tiny.plugin(tmp_path, source)]
+    (row,) = tiny.run(tmp_path, plugins=plugins, strategies=["seer"], metrics=["level"])
+    assert (row["error"], row["warnings"]) == (None, [])

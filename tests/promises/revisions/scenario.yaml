@@ -29,6 +29,7 @@ strategies:
   - {use: auction, bins: 8, reference: {use: sparsest}}
   - best_score
   - {use: loudest, label: beam, enhancer: wpd}
+  - {use: loudest, label: blocks, reselect: {every: 1.5}, reference: {use: loudest}, enhancer: online_wpe}
 metrics: [pesq, estoi, fwsegsnr, cepstral_distance, si_sdr]
 sweep:
   network:
