@@ -15,15 +15,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing import AuthenticationError
-from multiprocessing.connection import Client, Connection, answer_challenge, deliver_challenge
+from multiprocessing.connection import Connection, answer_challenge, deliver_challenge
 from pathlib import Path
 from typing import Any
 
-from asn_sim.errors import InputError, RunError
+from asn_sim.errors import InputError
 
 PATIENCE_SECONDS = 120  # a shared file system may hide a new file for a minute
 LOOK_SECONDS = 0.1  # no event tells of a file that another host has written
 LOOPBACK = "127.0.0.1"
+KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
+SPECIAL_STEPS = 0xFFFFFFF0  # from this number on, such as salloc's shell
+
+
+class NotEnlisted(Exception):
+    """A task has not found the first."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,9 @@ class Step:
             for name, value in os.environ.items()
             if name.startswith("SLURM_")
         }
-        if not {"STEP_ID", "PROCID", "STEP_NUM_TASKS", "STEP_TASKS_PER_NODE"} <= set(given):
+        is_step = {"STEP_ID", "PROCID", "STEP_NUM_TASKS", "STEP_TASKS_PER_NODE"} <= set(given)
+        in_shell = "PTY_PORT" in given and given.get("STEP_NUM_TASKS") != "1"
+        if not is_step or in_shell or int(given["STEP_ID"]) >= SPECIAL_STEPS:
             wish = "" if "JOB_ID" in given else "--nodes=2 --ntasks-per-node=1 --cpus-per-task=8 "
             raise InputError(
                 "--address slurm: srun did not start this command; type\n"
@@ -64,7 +72,6 @@ class Crew:
     """The other tasks, as the first sees them."""
 
     def __init__(self, step: Step, secret: str) -> None:
-        self.exit_code, self.is_patient = 0, True
         self._step, self._secret, self._deadline = step, secret, time.monotonic() + PATIENCE_SECONDS
         self._members: list[Connection] = []
         self._hosts: list[str] = []  # this one's addresses, as the members reached it
@@ -73,7 +80,7 @@ class Crew:
 
     def call(self, folders: list[Path]) -> None:
         """Let the others come, while this task plans the study."""
-        if self._listener or self._step.tasks == 1:
+        if self._step.tasks == 1:
             return
         alone = self._step.tasks_here == self._step.tasks
         listener = socket.create_server((LOOPBACK if alone else "", 0), backlog=self._step.tasks)
@@ -90,11 +97,11 @@ class Crew:
                 return
         raise InputError(f"--address slurm: {folders[0]} cannot be written; {_ADVICE}")
 
-    def gather(self) -> str:
+    def gather(self, is_patient: bool = True) -> str:
         """Wait until all have come or their time is up. Returns this host's address for them."""
         with self._arrivals:
             try:
-                patience = (self._deadline - time.monotonic()) * self.is_patient
+                patience = (self._deadline - time.monotonic()) * is_patient
                 self._arrivals.wait_for(lambda: not self._open, patience)
             finally:
                 self._close()
@@ -115,10 +122,10 @@ class Crew:
                     confirmed += bool(member.recv_bytes())
         return confirmed
 
-    def dismiss(self) -> None:
+    def dismiss(self, exit_code: int, is_patient: bool = True) -> None:
         with suppress(KeyboardInterrupt):
-            self.gather()
-        self.tell("exit", self.exit_code)
+            self.gather(is_patient)
+        self.tell("exit", exit_code)
 
     def _admit(self, listener: socket.socket) -> None:
         with suppress(OSError):
@@ -179,21 +186,33 @@ def enlist(step: Step, folders: list[Path]) -> Iterator[Member]:
     deadline = time.monotonic() + PATIENCE_SECONDS
     while (note := next(filter(None, (_read(folder, step) for folder in folders)), None)) is None:
         if time.monotonic() > deadline:
-            raise RunError(
-                f"task {step.task} found no note of the first in {folders[0]}; {_ADVICE}"
-            )
+            raise NotEnlisted(f"task {step.task} came late, or cannot see {folders[0]}; {_ADVICE}")
         time.sleep(LOOK_SECONDS)
     (names, port, secret), fault = note, None
     for name in names:
         try:
-            connection = Client((name, port), "AF_INET", secret.encode())
+            connection = _connect(name, port, secret.encode())
         except (OSError, EOFError, AuthenticationError) as error:
             fault = error
             continue
         with connection:
             yield Member(secret, connection)
         return
-    raise RunError(f"task {step.task} cannot reach the first, on {names[0]}: {fault}")
+    raise NotEnlisted(f"task {step.task} cannot reach the first, on {names[0]}: {fault}")
+
+
+def _connect(host: str, port: int, secret: bytes) -> Connection:
+    """It breaks within two minutes if the first task's host falls silent."""
+    with socket.socket() as line:
+        line.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in KEEPALIVE.items():
+            if hasattr(socket, option):
+                line.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+        line.connect((host, port))
+        connection = Connection(line.detach())
+    answer_challenge(connection, secret)
+    deliver_challenge(connection, secret)
+    return connection
 
 
 def _read(folder: Path, step: Step) -> Any:

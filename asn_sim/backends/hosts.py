@@ -1,5 +1,7 @@
 """The Ray actors: a process for a node, and one for the fusion center, which calls the nodes."""
 
+import signal
+import threading
 from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, wait
 from contextlib import nullcontext
@@ -23,9 +25,19 @@ class ActorDied(BaseException):
     """Not an Exception: no strategy is to blame for it, and none may catch it."""
 
 
+def unblock_sigterm() -> None:
+    """Under SLURM a worker starts deaf to it. It stays so, but what a plugin starts must not."""
+    is_main = threading.current_thread() is threading.main_thread()
+    mask = getattr(signal, "pthread_sigmask", None)
+    if is_main and mask and signal.SIGTERM in mask(signal.SIG_BLOCK, []):
+        signal.signal(signal.SIGTERM, lambda *_: None)
+        mask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+
+
 class NodeHost:
     def install(self, name: str, recordings: dict[int, Real], deployment: Deployment) -> None:
         threadpool_limits(1)
+        unblock_sigterm()
         self._node = Node(name, recordings, deployment)
 
     def answer(self, request: bytes, program: Program | None, seconds: float | None) -> Reply:
@@ -50,6 +62,7 @@ class CenterHost:
         self._nodes, self._threads = nodes, threads
         self._leader = Leader(FusionCenter(deployment, self._call, expendable=True))
         threadpool_limits(1)
+        unblock_sigterm()
 
     def lead(self, step: str, *arguments: Any) -> Any:
         """What this method of the leader returns, or the death of a node's actor."""

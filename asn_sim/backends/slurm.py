@@ -9,50 +9,47 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from pathlib import Path
 
-from asn_sim.backends.crew import Crew, Step, enlist
+from asn_sim.backends.crew import Crew, NotEnlisted, Step, enlist
 from asn_sim.backends.instance import ENVIRONMENT, on_loopback, share_of, shut_down, start, watched
-from asn_sim.errors import BAD_INPUT, INTERRUPTED, SOME_FAILED, InputError
+from asn_sim.errors import INTERRUPTED, SOME_FAILED
 from asn_sim.resources import available_cores, available_memory
 
+_crews: dict[Step, Crew] = {}  # the first task's, which serves all runs of its program
 
-@contextmanager
-def leading(out: Path | None, warn: Callable[[str], None]) -> Iterator[Crew]:
-    """Only the first task enters the block. Its end, or the crew's `exit_code`, is the others'."""
+
+def lead_or_serve(out: Path | None, warn: Callable[[str], None]) -> int:
+    """Only the first task returns, with the bytes of memory that it has."""
     step = Step.of_this_task()
     folders = [Path.cwd(), *(out.expanduser().absolute().parents if out else ())]
     folders += [Path(os.path.expanduser("~"))]  # noqa: PTH111 (Path's raises without a home)
     if step.task:
         sys.exit(_serve(step, folders))
-    crew, asked = _crew(step), os.environ.get("SLURM_CPUS_PER_TASK", "")
+    if step not in _crews:
+        crew = Crew(step, ENVIRONMENT["RAY_AUTH_TOKEN"])
+        crew.call(folders)
+        _crews[step] = crew
+        atexit.register(
+            end_with, 0
+        )  # a program's own code is not known, and srun takes the highest
+    asked = os.environ.get("SLURM_CPUS_PER_TASK", "")
     if asked.isdigit() and (cores := available_cores(step.tasks_here)) < int(asked):
         warn(f"this task has {cores} of the job's {asked} cores; give srun --cpus-per-task too")
-    try:
-        crew.call(folders)
-        crew.exit_code = 0
-        yield crew
-    except BaseException as error:
-        codes = {InputError: BAD_INPUT, KeyboardInterrupt: INTERRUPTED}
-        crew.exit_code = codes.get(type(error), SOME_FAILED)
-        crew.is_patient = not isinstance(error, KeyboardInterrupt)
-        raise
+    return available_memory(step.tasks_here)
 
 
-@cache
-def _crew(step: Step) -> Crew:
-    """It serves all runs of this program."""
-    crew = Crew(step, ENVIRONMENT["RAY_AUTH_TOKEN"])
-    atexit.register(crew.dismiss)
-    return crew
+def end_with(code: int) -> None:
+    """Let the other tasks exit. After an interrupt, which they get too, none is waited for."""
+    while _crews:
+        _crews.popitem()[1].dismiss(code, is_patient=code != INTERRUPTED)
 
 
 @contextmanager
 def cluster(warn: Callable[[str], None]) -> Iterator[None]:
-    """Within `leading`: start Ray on every task, and connect to it."""
+    """In the first task: start Ray on every task, and connect to it."""
     step = Step.of_this_task()
-    crew = _crew(step)
+    crew = _crews[step]
     host = crew.gather()
     with on_loopback() as folder, shut_down(folder):
         address = _start_node(step, folder, host, None)
@@ -81,6 +78,9 @@ def _serve(step: Step, folders: list[Path]) -> int:
                     member.confirm()
     except KeyboardInterrupt:
         return INTERRUPTED
+    except NotEnlisted as error:  # the first task goes on without this one, and its code counts
+        print(error, file=sys.stderr)
+        return 0
     print(f"task {step.task}: the first task has gone without a word", file=sys.stderr)
     return SOME_FAILED
 

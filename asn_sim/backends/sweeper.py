@@ -16,11 +16,8 @@ from contextlib import suppress
 
 import psutil
 
-LOOK_SECONDS = 0.1
-DEATH = (
-    "asn-sim's Ray has died ({name} on {host}), most often for lack of memory. Finished trials are "
-    "kept: run the same command again to go on, perhaps with fewer --workers."
-)
+LOOK_SECONDS = 0.05
+ADVICE = "Finished trials are kept: run the same command again to go on"
 
 
 def processes(numbers: str) -> dict[psutil.Process, str]:
@@ -49,8 +46,14 @@ def main(folder: str, everyone: str, vital: str) -> None:
     threading.Thread(target=wait_for_driver, daemon=True).start()
     while not gone.wait(LOOK_SECONDS) and not any(map(is_dead, needed)):
         pass
-    if dead := [name for process, name in needed.items() if is_dead(process)]:
-        print(DEATH.format(name=dead[0], host=platform.node()), file=sys.stderr, flush=True)
+    dead = [name for process, name in needed.items() if is_dead(process)]
+    if dead and not gone.is_set():
+        cause = (
+            f"asn-sim's Ray has died ({dead[0]} on {platform.node()}), perhaps for lack of memory"
+        )
+        print(f"{cause}. {ADVICE}, or with fewer --workers.", file=sys.stderr, flush=True)
+    elif vital:  # each takes the other with it, so it is not known which was first
+        print(f"asn-sim was killed, or its Ray has died. {ADVICE}.", file=sys.stderr, flush=True)
     for process in ray:
         with suppress(psutil.Error):
             process.kill()

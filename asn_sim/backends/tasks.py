@@ -9,7 +9,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from asn_sim.backends.hosts import death_of
+from asn_sim.backends.hosts import death_of, unblock_sigterm
 from asn_sim.backends.interface import Ended, Job
 from asn_sim.errors import RunError
 
@@ -76,6 +76,7 @@ def perform_here(work: bytes, threads: int) -> Iterator[Any]:
     from asn_sim.backends.local import connect_here
     from asn_sim.dsp.fast.threads import using_threads
 
+    unblock_sigterm()
     with using_threads(threads):
         yield from pickle.loads(work)(partial(connect_here, expendable=True))
 

@@ -47,15 +47,21 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
+    code = _exit_code(arguments)
+    if slurm := sys.modules.get("asn_sim.backends.slurm"):
+        slurm.end_with(code)
+    sys.exit(code)
+
+
+def _exit_code(arguments: Sequence[str] | None) -> int:
     try:
         app(arguments, prog_name="asn-sim")
-    except InputError as error:
+    except (InputError, RunError) as error:
         print(error, file=sys.stderr)
-        sys.exit(BAD_INPUT)
-    except RunError as error:
-        print(error, file=sys.stderr)
-        sys.exit(SOME_FAILED)
-    sys.exit(0)
+        return BAD_INPUT if isinstance(error, InputError) else SOME_FAILED
+    except SystemExit as end:
+        return int(end.code or 0)
+    return 0
 
 
 def _interrupt(*_: Any) -> None:
@@ -127,7 +133,8 @@ def run(
         files = _plugin_files(context, plugins)
         record = run_study(scenario, out, overrides, placement, ProgressDisplay(), files)
         show_results(record)
-    raise typer.Exit(record.exit_code)
+    if any(row["status"] != "ok" for row in record.trials):
+        raise typer.Exit(SOME_FAILED)
 
 
 @app.command(context_settings=MORE_PLUGINS)

@@ -44,7 +44,8 @@ def _trial_bytes(scene: SceneSettings, trial: PlannedTrial) -> int:
     received = count if trial.workload[1] >= 1 or trial.entry.per_frequency else k
     row = stft.bins * stft.frame_count(scene.samples) * 2 * precision_of(processing.wpe).itemsize
     matrices = 2 * 128 * (k * processing.wpe.taps) ** 2  # on two threads, with the widest lanes
-    return received * 4 * scene.samples + (2 * received + k + 6) * row + matrices
+    lanes = 2 * 300 * received * stft.frame_count(scene.samples)  # likewise, and their blocks
+    return lanes + received * 4 * scene.samples + (2 * received + k + 6) * row + matrices
 
 
 def _wpe_seconds(scene: SceneSettings, trial: PlannedTrial, microphones: int) -> float:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from asn_sim.errors import SOME_FAILED
 from asn_sim.plugins.score import Score
 from asn_sim.trial.rows import Row, SceneDetails, TrialDetails
 
@@ -28,7 +27,3 @@ class Record:
     twins: dict[str, int] = field(default_factory=dict)  # scenes that equal this earlier repeat
     roles: dict[str, str] = field(default_factory=dict)  # by label: optimum or chance
     plugins: list[str] = field(default_factory=list)  # the strategies that are the user's own
-
-    @property
-    def exit_code(self) -> int:
-        return SOME_FAILED if any(row["status"] != "ok" for row in self.trials) else 0

@@ -57,26 +57,12 @@ def run_study(
     watcher: Watcher,
     plugins: Sequence[Path] = (),
 ) -> Record:
-    if not placement.on_slurm:
-        return _run_study(scenario, out, overrides, placement, watcher, plugins)
-    from asn_sim.backends.slurm import leading
-
-    with leading(out, watcher.warn) as crew:
-        record = _run_study(scenario, out, overrides, placement, watcher, plugins)
-        crew.exit_code = record.exit_code
-        return record
-
-
-def _run_study(
-    scenario: Given,
-    out: Path | None,
-    overrides: Sequence[Override],
-    placement: Placement,
-    watcher: Watcher,
-    plugins: Sequence[Path],
-) -> Record:
     # A cluster's workers may have more memory than this machine.
     memory = math.inf if placement.address else available_memory()
+    if placement.on_slurm:
+        from asn_sim.backends import slurm
+
+        memory = slurm.lead_or_serve(out, watcher.warn)
     plan = make_plan(scenario, overrides, memory, plugins)
     name = _backend_for(plan, placement)
     folder = Folder(Path("results", plan.source.name) if out is None else out.expanduser())
@@ -162,7 +148,8 @@ def _changed_versions(plan: Plan, folder: Folder, done: dict[str, str | None]) -
 
 def _backend_for(plan: Plan, placement: Placement) -> str:
     nodes = max(scene.settings.node_count for scene in plan.scenes.values())
-    crowded = nodes > plan.scenario.limits.actors and placement.address is None
+    own_cluster = placement.address is not None and not placement.on_slurm
+    crowded = nodes > plan.scenario.limits.actors and not own_cluster
     if placement.backend == "actors" and crowded:
         raise InputError(
             f"--backend actors: {nodes} nodes are over the limit of {plan.scenario.limits.actors} "

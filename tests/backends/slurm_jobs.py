@@ -20,7 +20,7 @@ RUNS = ("killed", "cancelled", "beside")
 SRUN = ["srun", "--nodes=2", "--ntasks-per-node=1"]
 # It says where it runs, and waits while the gate is shut.
 PLUGIN = """
-    import socket
+    import socket, subprocess
     from pathlib import Path
 
     @strategy
@@ -29,6 +29,9 @@ PLUGIN = """
             Path(gate, f"{socket.gethostname()} {os.environ['SLURM_PROCID']} {os.getpid()}").touch()
             while not Path(gate, "open").exists():
                 time.sleep(0.05)
+        child = subprocess.Popen(["sleep", "100"])
+        child.terminate()
+        child.wait(10)
         return [0, 2]
 """
 

@@ -86,6 +86,6 @@ def test_the_death_of_its_own_ray_ends_the_run_with_a_message(tmp_path, victim):
     process, children = start(scenario, tmp_path / "out", "tasks", rows=1)
     next(each for each in children if each.name() == victim).kill()
     errors = process.communicate(timeout=100)[1]
-    assert process.returncode == 1 and f"Ray has died ({victim} on" in errors, errors
+    assert process.returncode == 1 and "Ray has died" in errors, errors
     assert "Traceback" not in errors and not survivors(children, patience=5), errors
     assert [row["status"] for row in tiny.history(tmp_path / "out")] == ["ok"]

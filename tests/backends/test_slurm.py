@@ -12,7 +12,7 @@ from dataclasses import replace
 import pytest
 
 import asn_sim
-from asn_sim.backends.crew import Crew, Step, enlist
+from asn_sim.backends.crew import Crew, NotEnlisted, Step, enlist
 from tests import tiny
 from tests.backends import slurm_jobs, two_hosts
 
@@ -32,9 +32,24 @@ def test_two_hosts_equal_local_despite_a_lost_host_a_cancel_and_a_neighbour(tmp_
         assert len(tiny.history(tmp_path / name)) == len(expected)
 
 
-@pytest.mark.parametrize("variables", [{}, {"SLURM_JOB_ID": "7", "SLURM_PROCID": "0"}])
+STEP = {
+    "JOB_ID": "7",
+    "STEP_ID": "0",
+    "PROCID": "0",
+    "STEP_NUM_TASKS": "2",
+    "STEP_TASKS_PER_NODE": "2",
+}
+PLACES = {
+    "no job": {},
+    "sbatch": {"JOB_ID": "7", "PROCID": "0"},
+    "srun's shell": STEP | {"PTY_PORT": "1"},
+    "salloc's shell": STEP | {"STEP_ID": "4294967290"},
+}
+
+
+@pytest.mark.parametrize("variables", PLACES.values(), ids=PLACES)
 def test_without_srun_it_says_what_to_type(tmp_path, monkeypatch, variables):
-    monkeypatch.setattr(os, "environ", variables)
+    monkeypatch.setattr(os, "environ", {f"SLURM_{k}": v for k, v in variables.items()})
     with pytest.raises(asn_sim.InputError, match=r"srun .*asn-sim run SCENARIO --address slurm"):
         asn_sim.run("demo", tmp_path / "out", address="slurm")
 
@@ -62,8 +77,8 @@ def test_only_who_can_read_the_note_gets_orders_and_a_stranger_holds_nobody_up(t
             return next(member.orders())
 
     with socket.create_connection((host, port)), ThreadPoolExecutor() as pool:
-        with pytest.raises(asn_sim.RunError, match="cannot reach the first"):
+        with pytest.raises(NotEnlisted, match="cannot reach the first"):
             follow(tmp_path / "wrong")
-        order, crew.exit_code = pool.submit(follow, tmp_path), 2
-        crew.dismiss()
+        order = pool.submit(follow, tmp_path)
+        crew.dismiss(2)
         assert order.result() == ("exit", 2) and not note.exists()

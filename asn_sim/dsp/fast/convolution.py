@@ -35,7 +35,7 @@ Layout = tuple[Real, Real, Real, Real]
 
 def block_count(frames: int, taps: int) -> int:
     """Blocks of about three filters' length balance the transforms against the overlap."""
-    return round(frames / (3 * taps))
+    return int(frames / (3 * taps) + 0.5)
 
 
 class Convolver:

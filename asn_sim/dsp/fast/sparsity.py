@@ -48,7 +48,8 @@ def compile_kernels(settings: WpeSettings, microphones: int = 1) -> None:
     tiny, quick = np.ones((1, 2, 8), complex), replace(settings, taps=1, iterations=1)
     run_wpe(tiny, quick)
     group_norms(tiny, quick, steps=1)
-    if microphones * settings.taps > LARGEST_FORMED_ORDER:
+    # With fewer, A is either formed or has too few frames for two blocks.
+    if microphones > min(9, LARGEST_FORMED_ORDER / settings.taps):
         group_norms(np.ones((1, 17, 8), complex), quick, steps=1)
 
 

@@ -16,8 +16,9 @@ metrics: [si_sdr, {use: level_error, label: miss, power: 1}]
 k: 2
 plugins: [plugin.py]
 reference: {use: sparsest, of: input}
+reselect: {every: 2}
 strategies:
   - {use: uses_everything, label: mine, enhancer: {use: mixed, share: 0.25}}
-  - {use: auction, bins: 4, reselect: {every: 2}, enhancer: online_wpe}
-sweep: {reselect: [never, talker, true_talker]}
+  - {use: auction, bins: 4, enhancer: online_wpe}
+sweep: {strategies.mine.reselect: [never, talker, true_talker]}
 report: {audio_scenes: 0}
