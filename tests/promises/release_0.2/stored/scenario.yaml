@@ -32,7 +32,7 @@ speech:
   order: shuffled
   utterances: null
 reference: {use: sparsest, of: input, bins: null, seconds: null, candidates: 10}
-reselect: never
+reselect: {every: 2.0}
 strategies:
 - use: uses_everything
   label: mine
@@ -42,7 +42,6 @@ strategies:
 - use: auction
   label: auction
   enhancer: {use: online_wpe, keep: 0.996}
-  reselect: {every: 2.0}
   bins: 4
   seconds: 4.0
 k: [2]
@@ -79,6 +78,6 @@ metrics:
 plugins: ../plugin.py
 repeats: 1
 sweep:
-  reselect: [never, talker, true_talker]
+  strategies.mine.reselect: [never, talker, true_talker]
 report: {baseline: random, audio_scenes: 0}
 limits: {strategy_seconds: 3600.0, subsets: 20000, trials: 1000000, actors: 128}
