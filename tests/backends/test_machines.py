@@ -25,6 +25,7 @@ print(row["status"], row["error"], set(os.environ.items()) ^ set(before.items())
 """
 
 
+@pytest.mark.slow
 def test_a_read_only_installation_and_home_with_dockers_shared_memory_will_do(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*UNSHARED, "true"]).returncode:
         pytest.skip("needs a mount namespace to make folders read-only")
@@ -39,6 +40,15 @@ def test_a_read_only_installation_and_home_with_dockers_shared_memory_will_do(tm
     command = [*UNSHARED, "sh", "-ec", script, "sh", tiny.ROOT / "asn_sim", *program]
     done = subprocess.run(command, env=variables, cwd=tiny.ROOT, capture_output=True, text=True)
     assert done.stdout == "ok None set()\n", done.stderr
+
+
+def test_a_kernel_runs_where_no_folder_can_be_written(monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)  # numba tries its folders so too
+    monkeypatch.setattr(compiling, "kernel_folder", compiling.kernel_folder.__wrapped__)
+    assert compiling.kernel(lambda x: x + 1)(1) == 2
 
 
 def test_the_object_store_is_never_more_than_macos_allows():
@@ -77,9 +87,10 @@ def test_a_task_that_is_killed_for_memory_says_so(tmp_path):
         command, env=variables, cwd=tiny.ROOT, capture_output=True, text=True
     ).stdout
     assert said.startswith("failed") and "its worker was killed for lack of memory" in said
+    assert said.endswith("set()\n")  # and the environment is as it was
 
 
-@pytest.mark.parametrize("victim", instance.VITAL)
+@pytest.mark.parametrize("victim", ["raylet", pytest.param("gcs_server", marks=pytest.mark.slow)])
 def test_the_death_of_its_own_ray_ends_the_run_with_a_message(tmp_path, victim):
     file = tiny.plugin(tmp_path, "@strategy\ndef endless():\n    time.sleep(1000)\n")
     scenario = tiny.write(tmp_path, plugins=[file], strategies=["loudest", "endless"])

@@ -74,6 +74,7 @@ def test_nodes_and_center_are_separate_processes_that_outlive_a_stuck_statistic(
     assert len({os.getpid(), *map(int, re.findall(r"\d+", where["warnings"][0]))}) == 6
 
 
+@pytest.mark.slow
 def test_a_plugin_that_kills_or_blocks_its_process_fails_only_its_own_trials(tmp_path):
     file = tiny.plugin(
         tmp_path,

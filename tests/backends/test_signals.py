@@ -31,7 +31,10 @@ def survivors(processes, patience):
     return [each for each in alive if each.is_running() and each.status() != psutil.STATUS_ZOMBIE]
 
 
-@pytest.mark.parametrize(("backend", "rows"), [("local", 0), ("local", 11), ("tasks", 3)])
+@pytest.mark.parametrize(
+    ("backend", "rows"),
+    [("local", 0), ("local", 11), pytest.param("tasks", 3, marks=pytest.mark.slow)],
+)
 def test_a_killed_driver_loses_no_trial(study, expected, tmp_path, backend, rows):
     process, children = start(study, tmp_path / "out", backend, rows)
     process.kill()

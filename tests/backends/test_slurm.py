@@ -17,6 +17,7 @@ from tests import tiny
 from tests.backends import slurm_jobs, two_hosts
 
 
+@pytest.mark.slow
 def test_two_hosts_equal_local_despite_a_lost_host_a_cancel_and_a_neighbour(tmp_path, no_figures):
     if missing := [name for name in two_hosts.PROGRAMS if not shutil.which(name)]:
         pytest.skip(f"needs SLURM and its tools: {', '.join(missing)}")

@@ -82,6 +82,7 @@ def test_stretches_of_a_drifting_device_keep_their_place_to_a_fraction_of_a_samp
     assert np.allclose(track.read(0, 6900, RATE), tone(np.concatenate(stretches) / RATE), atol=0.1)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_length(scene, tmp_path):
     def peak(rounds):
         soundfile.write(tmp_path / "in.wav", np.tile(scene.audio[1:3], rounds).T, RATE)
