@@ -8,6 +8,7 @@ from asn_sim.resources import available_cores
 from benchmarks import commands, kernels, release, studies
 
 PARTS = {
+    "driver": studies.driver_cost,  # first, since its processes inherit this one's peak memory
     "release": release.against_release,
     "wpe": kernels.against_the_peer,
     "online": kernels.online,
@@ -16,7 +17,6 @@ PARTS = {
     "commands": commands.whole_commands,
     "hall": commands.large_networks,
     "workers": studies.two_workers,
-    "driver": studies.driver_cost,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
